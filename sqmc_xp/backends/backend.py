@@ -1,0 +1,193 @@
+"""A backend: an array library, a device, a dtype and the kernels to go with them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from sqmc_xp.backends.arrays import (
+    Array,
+    array_namespace,
+    is_device_array,
+    read_only,
+    remember_host_twin,
+    to_numpy,
+)
+from sqmc_xp.backends.kernels import Kernels
+
+_LARGEST_CACHED_UPLOAD = 2**14  # elements
+
+
+class Backend:
+    """An array library and a device to compute on.
+
+    Parameters
+    ----------
+    xp : namespace
+        Follows the array API standard, version 2024.12, and has 64-bit integers.
+    device : optional
+        One of the namespace's devices; its default device if omitted.
+    special : namespace, optional
+        Special functions named as in `scipy.special`. Any that it lacks are computed on
+        the host by SciPy, at the price of two transfers.
+    kernels : mapping of str to callable, optional
+        Faster versions of the portable kernels, by name.
+    free_memory : callable, optional
+        Returns the bytes that are free on the device. Omit it if arrays live in the
+        host's memory.
+    synchronize : callable, optional
+        Waits for the device to finish its queued work.
+
+    Attributes
+    ----------
+    name : str
+        The name under which the backend was selected.
+    xp, device
+        As above.
+    dtype
+        The namespace's ``float64`` or ``float32``.
+    """
+
+    def __init__(
+        self,
+        xp: Any,
+        device: Any = None,
+        *,
+        special: Any = None,
+        kernels: Mapping[str, Callable[..., Any]] | None = None,
+        free_memory: Callable[[], int] | None = None,
+        synchronize: Callable[[], object] | None = None,
+    ) -> None:
+        if not hasattr(xp, "asarray"):
+            raise TypeError(f"xp must be an array API namespace, got {xp!r}")
+        known = [field.name for field in dataclasses.fields(Kernels)]
+        if unknown := sorted(set(kernels or ()) - set(known)):
+            raise ValueError(f"kernels has unknown names {unknown}; the kernels are {known}")
+        example = xp.empty(0, dtype=xp.float32, device=device)
+        self.xp = array_namespace(example)
+        self.device = array_api_compat.device(example)
+        self.kernels = Kernels(**(kernels or {}))
+        self.name: str = getattr(xp, "__name__", "unnamed")
+        self.dtype: Any = self.xp.float64
+        self._dtype_name = "float64"
+        self._array_type = type(example)
+        self._on_host = isinstance(example, np.ndarray)
+        self._special = special
+        self._free_device_memory = free_memory
+        self._synchronize = synchronize
+
+    def __repr__(self) -> str:
+        return f"Backend({self.name!r}, device={self.device!r}, dtype={self._dtype_name!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A module cannot be pickled, so another process looks the backend up by name.
+        from sqmc_xp.backends.registry import resolve
+
+        return resolve, (self.name, self._dtype_name)
+
+    def _selected(self, name: str, dtype_name: str) -> "Backend":
+        """Return a copy with the name and the dtype that the user asked for."""
+        chosen = object.__new__(type(self))
+        vars(chosen).update(vars(self))
+        chosen.name, chosen._dtype_name = name, dtype_name
+        chosen.dtype = getattr(self.xp, dtype_name)
+        return chosen
+
+    @property
+    def dtype_name(self) -> str:
+        """``"float64"`` or ``"float32"``."""
+        return self._dtype_name
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes in one real number."""
+        return 8 if self._dtype_name == "float64" else 4
+
+    def owns(self, value: object) -> bool:
+        """Tell whether `value` is an array of this library on this device."""
+        return type(value) is self._array_type and (
+            self._on_host or array_api_compat.device(value) == self.device
+        )
+
+    def real(self, value: Any) -> Array:
+        """Return `value` as real numbers on the device. The result must not be changed."""
+        if self.owns(value):
+            return value if value.dtype == self.dtype else self.xp.astype(value, self.dtype)
+        if self._on_host and not is_device_array(value):
+            return np.asarray(value, dtype=self.dtype)
+        return self.constant(to_numpy(value).astype(self._dtype_name, copy=False))
+
+    def constant(self, host: NDArray[Any]) -> Array:
+        """Move a host array to the device, at most once if it is small and recurs."""
+        if self._on_host:
+            return host
+        if host.size == 1:
+            dtype = getattr(self.xp, host.dtype.name)
+            return self.xp.full(host.shape, host.item(), dtype=dtype, device=self.device)
+        if host.size > _LARGEST_CACHED_UPLOAD:
+            return self.xp.asarray(host, device=self.device)
+        return _cached_upload(self, host.tobytes(), host.shape, host.dtype)
+
+    def snapshot(self, value: Any) -> Array:
+        """Return a private, unchanging copy on the device. Integers stay integers."""
+        host = np.array(to_numpy(value))
+        typed = host.astype(self._dtype_name) if host.dtype.kind == "f" else host.copy()
+        moved = read_only(self.xp.asarray(typed, device=self.device))
+        remember_host_twin(moved, host)
+        return moved
+
+    def full(self, shape: int | tuple[int, ...], value: float) -> Array:
+        """Return an array of one real value."""
+        return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
+
+    def arange(self, n: int) -> Array:
+        """Return the indices ``0 .. n - 1``."""
+        return self.xp.arange(n, dtype=self.xp.int64, device=self.device)
+
+    def special(self, name: str, *arguments: Array) -> Array:
+        """Evaluate the function that `scipy.special` knows as `name`."""
+        if function := getattr(self._special, name, None):
+            return function(*arguments)
+        import scipy.special
+
+        result = getattr(scipy.special, name)(*map(to_numpy, arguments))
+        return self.xp.asarray(result, device=self.device)
+
+    def free_memory(self) -> int:
+        """Return the bytes that new arrays can take."""
+        if self._free_device_memory is not None:
+            return self._free_device_memory()
+        return int(psutil.virtual_memory().available)
+
+    def memory_budget(self) -> int:
+        """Return the bytes that a result may hold without being asked to."""
+        if self._free_device_memory is not None:
+            return self.free_memory() // 2
+        return min(self.free_memory() // 4, 2**31)
+
+    def block_size(self) -> int:
+        """Return how many numbers a block of pairwise log-densities should involve."""
+        if self._free_device_memory is None:
+            return 2**16  # stays in a core's cache
+        # A model makes a dozen or so temporaries of this size. Rounding down to a power
+        # of two keeps the blocks, and so the order of sums, steady as memory comes and goes.
+        affordable = max(self.free_memory() // (32 * self.itemsize), 2**16)
+        return min(1 << (affordable.bit_length() - 1), 2**27)
+
+    def synchronize(self) -> None:
+        """Wait for the device to finish its queued work."""
+        if self._synchronize is not None:
+            self._synchronize()
+
+
+@lru_cache(maxsize=512)
+def _cached_upload(
+    backend: Backend, content: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> Array:
+    host = np.frombuffer(content, dtype).reshape(shape).copy()
+    return backend.xp.asarray(host, device=backend.device)

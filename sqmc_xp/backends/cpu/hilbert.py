@@ -1,0 +1,138 @@
+"""Hilbert keys with the loop over particles innermost, and their sort."""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, wide_vectors
+from sqmc_xp.backends.cpu.threads import over_tiles
+from sqmc_xp.backends.portable import hilbert as portable
+from sqmc_xp.backends.portable.hilbert import LOGISTIC_SLOPE
+
+
+def standardiser(x: Array) -> Array:
+    out = np.empty((2, x.shape[1]), x.dtype)
+    _standardiser(by_axis(x), out)
+    return out
+
+
+def hilbert_keys(x: Array, standardiser: Array, bits: int) -> Array:
+    n, d = x.shape
+    keys = np.zeros((-(-d * bits // 64), n), np.uint64)
+    over_tiles(_hilbert_keys, n, by_axis(x), standardiser, bits, keys)
+    return keys
+
+
+def key_order(keys: Array, n_bits: int) -> Array:
+    # NumPy sorts values several times faster than it finds their order, so each key
+    # carries its index in its low bits. That also makes the sort stable.
+    n = keys.shape[1]
+    index_bits = (n - 1).bit_length()
+    if n_bits + index_bits > 64:
+        return portable.key_order(keys, n_bits)
+    packed = np.empty(n, np.uint32 if n_bits + index_bits <= 32 else np.uint64)
+    _pack(keys, index_bits, packed)
+    packed.sort()
+    order = np.empty(n, np.int64)
+    _unpack(packed, index_bits, order)
+    return order
+
+
+@kernel
+def _pack(keys: Array, index_bits: int, packed: Array) -> None:
+    wide_vectors()
+    word = keys[0]
+    for i in range(packed.size):
+        packed[i] = (word[i] << np.uint64(index_bits)) | np.uint64(i)
+
+
+@kernel
+def _unpack(packed: Array, index_bits: int, order: Array) -> None:
+    wide_vectors()
+    for i in range(packed.size):
+        order[i] = np.int64(packed[i]) & ((1 << index_bits) - 1)
+
+
+@reduction
+def _mean_gap(values: Array, origin: float, absolute: bool) -> Any:
+    wide_vectors()
+    result = 0.0
+    for i in range(values.size):
+        gap = values[i] - origin
+        result += abs(gap) if absolute else gap
+    return result / values.size
+
+
+@kernel
+def _standardiser(x: Array, out: Array) -> None:
+    for j in range(x.shape[0]):
+        out[0, j] = x[j, 0] + _mean_gap(x[j], np.float64(x[j, 0]), False)
+        spread = _mean_gap(x[j], np.float64(out[0, j]), True)
+        out[1, j] = spread / LOGISTIC_SLOPE if spread > np.finfo(x.dtype).tiny else 1.0
+
+
+@helper
+def _quantise(x: Array, centre: Any, scale: Any, bits: int, cells: Array) -> None:
+    wide_vectors()
+    real = x.dtype.type
+    slope, n_cells, last = real(-LOG2_E / scale), real(2.0**bits), real(2.0**bits - 1)
+    for i in range(x.size):
+        power = (x[i] - centre) * slope
+        position = n_cells / (real(1) + exp2(power if power < real(100) else real(100)))
+        cells[i] = np.int32(position if position < last else last)
+
+
+@helper
+def _read_level(lead: Array, axis: Array, is_lead: bool, level: int, gray: Array) -> None:
+    """Append the bit of `axis` at `level` to `gray`, and reorient the bits below it."""
+    wide_vectors()
+    bit, below, zero = np.uint32(1 << level), np.uint32((1 << level) - 1), np.uint32(0)
+    if is_lead:
+        for i in range(gray.size):
+            is_set = np.uint32(lead[i] & bit) != zero
+            gray[i] = (gray[i] << np.uint32(1)) | np.uint32(is_set)
+            lead[i] ^= below if is_set else zero
+    else:
+        for i in range(gray.size):
+            is_set = np.uint32(axis[i] & bit) != zero
+            gray[i] = (gray[i] << np.uint32(1)) | np.uint32(is_set)
+            swap = zero if is_set else np.uint32((lead[i] ^ axis[i]) & below)
+            lead[i] ^= below if is_set else swap
+            axis[i] ^= swap
+
+
+@helper
+def _append_digits(gray: Array, n_digits: int, parity: Array, word: Array) -> None:
+    """Decode up to 32 digits of Gray code onto the end of `word`, and clear them."""
+    wide_vectors()
+    ones = np.uint32((1 << n_digits) - 1)
+    for i in range(gray.size):
+        digits = gray[i]
+        for shift in range(5):
+            digits = np.uint32(digits ^ (digits >> np.uint32(1 << shift)))
+        digits = np.uint32(digits ^ ones) if parity[i] else digits
+        word[i] = (word[i] << np.uint64(n_digits)) | np.uint64(digits)
+        parity[i] = digits & np.uint32(1)
+        gray[i] = 0
+
+
+@kernel
+def _hilbert_keys(
+    first: int, stop: int, x: Array, standardiser: Array, bits: int, keys: Array
+) -> None:
+    d, n = x.shape
+    cells = np.empty((d, TILE), np.uint32)
+    for start in range(first * TILE, stop * TILE, TILE):
+        end = min(start + TILE, n)
+        gray, parity = np.zeros(end - start, np.uint32), np.zeros(end - start, np.uint32)
+        for j in range(d):
+            _quantise(x[j, start:end], standardiser[0, j], standardiser[1, j], bits, cells[j])
+        done = 0
+        for level in range(bits - 1, -1, -1):
+            for j in range(d):
+                _read_level(cells[0], cells[j], j == 0, level, gray)
+                if done % 32 == 31 or done == d * bits - 1:
+                    _append_digits(gray, done % 32 + 1, parity, keys[done // 64, start:end])
+                done += 1

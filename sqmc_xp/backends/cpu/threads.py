@@ -1,0 +1,59 @@
+"""A small thread pool for kernels that release the GIL.
+
+numba's own parallel loops abort when two Python threads enter them, or hang after a fork.
+Work is cut into chunks that depend on the problem's size alone, so results do not depend
+on the number of threads.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+from sqmc_xp.backends.cpu.jit import TILE
+
+_PARTICLES_PER_THREAD = 2**14  # less work than this does not repay waking a thread
+
+
+@cache
+def thread_count() -> int:
+    """Return how many threads the kernels may use."""
+    for variable in ("SQMC_XP_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        value = os.environ.get(variable, "")
+        if value.isdigit() and int(value) > 0:
+            return int(value)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="sqmc_xp")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits no threads
+
+
+def over_chunks(kernel: Callable[..., None], n_chunks: int, *arguments: Any) -> None:
+    """Run ``kernel(first, stop, *arguments)`` on ranges that cover ``range(n_chunks)``."""
+    _share(kernel, n_chunks, min(thread_count(), n_chunks), arguments)
+
+
+def over_tiles(kernel: Callable[..., None], n: int, *arguments: Any) -> None:
+    """Do the same for the tiles of `n` particles."""
+    n_threads = min(thread_count(), n // _PARTICLES_PER_THREAD)
+    _share(kernel, -(-n // TILE), n_threads, arguments)
+
+
+def _share(kernel: Callable[..., None], n: int, n_threads: int, arguments: Any) -> None:
+    if n_threads <= 1:
+        kernel(0, n, *arguments)
+        return
+    cuts = [n * k // n_threads for k in range(n_threads + 1)]
+    others = [_pool().submit(kernel, cuts[k], cuts[k + 1], *arguments) for k in range(1, n_threads)]
+    kernel(0, cuts[1], *arguments)
+    for future in others:
+        future.result()

@@ -1,0 +1,164 @@
+"""Operations on a weighted cloud."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, wide_vectors
+from sqmc_xp.backends.cpu.threads import over_tiles
+from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
+
+_STRIDE = 4  # CDF entries that the merge looks at in one go
+
+
+def gather(x: Array, indices: Array) -> Array:
+    n = indices.size
+    out = np.empty((x.size // x.shape[0], n), x.dtype)
+    over_tiles(_gather, n, by_axis(x.reshape(x.shape[0], -1)), by_axis(indices), out)
+    return out.T if x.ndim == 2 else out[0]
+
+
+def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
+    n, d = x.shape
+    log_weights = by_axis(log_weights)
+    tiles = np.empty((-(-n // TILE), 3 + 2 * d))
+    over_tiles(_summarise_tiles, n, by_axis(x), log_weights, tiles)
+    normalised, summary = np.empty(n, x.dtype), np.empty(2 + 2 * d, x.dtype)
+    _pool_tiles(tiles, log_weights, normalised, summary)
+    return normalised, summary
+
+
+def inverse_cdf(weights: Array, ticks: Array) -> Array:
+    cdf = np.empty(weights.size + _STRIDE, np.int64)
+    _fixed_point_cdf(by_axis(weights), cdf)
+    out = np.empty(ticks.size, np.int64)
+    over_tiles(_search, ticks.size, cdf, by_axis(ticks), out)
+    return out
+
+
+@kernel
+def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
+    chosen = indices[first * TILE : stop * TILE]
+    for j in range(x.shape[0]):
+        source, result = x[j], out[j, first * TILE :]
+        for i in range(chosen.size):
+            result[i] = source[np.uint64(chosen[i])]
+
+
+@reduction
+def _weighted_sum(weights: Array, x: Array) -> Any:
+    wide_vectors()
+    result = 0.0
+    for i in range(x.size):
+        result += weights[i] * x[i]
+    return result
+
+
+@reduction
+def _weighted_squares(weights: Array, x: Array, mean: float) -> Any:
+    wide_vectors()
+    result = 0.0
+    for i in range(x.size):
+        result += weights[i] * (x[i] - mean) * (x[i] - mean)
+    return result
+
+
+@reduction
+def _fill_weights(log_weights: Array, peak: float, weights: Array) -> tuple[float, float]:
+    wide_vectors()
+    mass = squares = 0.0
+    for i in range(log_weights.size):
+        weights[i] = weight = exp2((log_weights[i] - peak) * LOG2_E)
+        mass += weight
+        squares += weight * weight
+    return mass, squares
+
+
+@kernel
+def _summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles: Array) -> None:
+    """Give each tile its peak, sum and sum of squares of weights, means and sums of squares."""
+    d = x.shape[0]
+    weights = np.empty(TILE)
+    for tile in range(first, stop):
+        start, end = tile * TILE, (tile + 1) * TILE
+        peak = np.float64(largest(log_weights[start:end]))
+        mass, squares = _fill_weights(log_weights[start:end], max(peak, -1e308), weights)
+        tiles[tile, 0], tiles[tile, 1], tiles[tile, 2] = peak, mass, squares
+        for j in range(d):
+            mean = _weighted_sum(weights, x[j, start:end]) / (mass if mass else 1.0)
+            tiles[tile, 3 + j] = mean
+            tiles[tile, 3 + d + j] = _weighted_squares(weights, x[j, start:end], mean)
+
+
+@kernel
+def _pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Array) -> None:
+    wide_vectors()
+    n_tiles, d = tiles.shape[0], summary.size // 2 - 1
+    peak = -math.inf
+    for tile in range(n_tiles):
+        peak = max(peak, tiles[tile, 0])
+    units = np.empty(n_tiles)
+    mass = squares = 0.0
+    for tile in range(n_tiles):
+        units[tile] = math.exp(tiles[tile, 0] - peak)
+        mass += units[tile] * tiles[tile, 1]
+        squares += units[tile] ** 2 * tiles[tile, 2]
+    log_mass = math.log(mass)
+    summary[0], summary[1] = peak + log_mass, mass * mass / squares
+    for j in range(d):
+        mean = spread = 0.0
+        for tile in range(n_tiles):
+            mean += units[tile] * tiles[tile, 1] / mass * tiles[tile, 3 + j]
+        for tile in range(n_tiles):
+            gap = tiles[tile, 3 + j] - mean
+            spread += units[tile] * (tiles[tile, 3 + d + j] + tiles[tile, 1] * gap * gap)
+        summary[2 + j], summary[2 + d + j] = mean, spread / mass
+    for i in range(normalised.size):
+        normalised[i] = (log_weights[i] - peak) - log_mass
+
+
+@kernel
+def _fixed_point_cdf(weights: Array, cdf: Array) -> None:
+    wide_vectors()
+    n = weights.size
+    for i in range(n):
+        usable = (weights[i] > 0) & (weights[i] < 1.5)
+        cdf[i] = np.int64((weights[i] if usable else 0.0) * FIXED_POINT_ONE)
+    running = 0
+    for i in range(n):
+        running += cdf[i]
+        cdf[i] = running
+    for i in range(n, cdf.size):
+        cdf[i] = 2**63 - 1  # sentinels, so that the merge needs no bounds check
+
+
+@helper
+def _bisect(cdf: Array, target: int) -> Any:
+    low, high = 0, cdf.size - _STRIDE
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if cdf[middle] <= target else (low, middle)
+    return np.uint64(low)
+
+
+@kernel
+def _search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
+    n = cdf.size - _STRIDE
+    unit = cdf[n - 1] >> 33
+    wanted, found = ticks[first * TILE : stop * TILE], out[first * TILE :]
+    previous, index = 2**63 - 1, np.uint64(0)
+    for i in range(wanted.size):
+        target = unit * (2 * np.int64(wanted[i]) + 1)
+        # Ascending ticks mostly advance by an entry or two. Counting the entries passed
+        # avoids a branch that could not be predicted.
+        passed = np.uint64(0)
+        for k in range(_STRIDE):
+            passed += np.uint64(cdf[index + np.uint64(k)] <= target)
+        index += passed
+        if target < previous or cdf[index] <= target:
+            index = _bisect(cdf, target)
+        index = min(index, np.uint64(n - 1))
+        found[i], previous = index, target

@@ -1,0 +1,33 @@
+"""The short list of operations that a backend may speed up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.portable import backward, gaussian, hilbert, points, weights
+from sqmc_xp.backends.portable.backward import GaussianSources
+
+
+@dataclass(frozen=True, slots=True)
+class Kernels:
+    """One function for each operation. The portable defaults are the definitions."""
+
+    sobol: Callable[[Array, int, int | None, object], Array] = points.sobol
+    uniforms: Callable[[int, int, int, Array], Array] = points.uniforms
+    strata: Callable[[int, int | None, bool, Array], Array] = points.strata
+
+    gaussian_ppf: Callable[[Array, Array, Array | None, Array | None], Array] = gaussian.ppf
+    gaussian_logpdf: Callable[[Array, Array, Array | None, Array | None], Array] = gaussian.logpdf
+
+    standardiser: Callable[[Array], Array] = hilbert.standardiser
+    hilbert_keys: Callable[[Array, Array, int], Array] = hilbert.hilbert_keys
+    key_order: Callable[[Array, int], Array] = hilbert.key_order
+
+    gather: Callable[[Array, Array], Array] = weights.gather
+    summarise: Callable[[Array, Array], tuple[Array, Array]] = weights.summarise
+    inverse_cdf: Callable[[Array, Array], Array] = weights.inverse_cdf
+
+    gaussian_sums: Callable[[GaussianSources, Array, Array], Array] = backward.gaussian_sums
+    gaussian_draws: Callable[[GaussianSources, Array, Array], Array] = backward.gaussian_draws
+    block_sums: Callable[[Array, Array, Array], Array] = backward.block_sums
+    block_draws: Callable[[Array, Array, Array], Array] = backward.block_draws

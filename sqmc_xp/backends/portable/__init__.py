@@ -1,0 +1,1 @@
+"""The kernels in the array API standard alone. Every override is held to these."""

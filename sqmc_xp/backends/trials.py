@@ -1,0 +1,208 @@
+"""Awkward inputs for each kernel, and the comparison with its portable version on NumPy."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends.arrays import to_numpy
+from sqmc_xp.backends.backend import Backend
+from sqmc_xp.backends.kernels import Kernels
+from sqmc_xp.backends.portable import hilbert
+from sqmc_xp.backends.portable.backward import GaussianSources, gaussian_block
+
+Inputs: TypeAlias = Iterator[tuple[Any, ...]]
+Trial: TypeAlias = Callable[[np.random.Generator, int], Inputs]
+
+_KEY = 0xF1234567_89ABCDEF  # the top bit is set, which a signed type would mangle
+_DTYPE = object()  # stands for the backend's dtype
+_LIKE = np.zeros(0)
+
+
+def mismatch(backend: Backend, kernel: str, n: int, *, first_only: bool = False) -> str | None:
+    """Run a kernel on about `n` particles, and describe how it departs from its definition."""
+    real = np.dtype(backend.dtype_name)
+
+    def rounded(array: NDArray[Any]) -> NDArray[Any]:
+        return array.astype(real) if array.dtype.kind == "f" else array
+
+    def moved(array: NDArray[Any]) -> Any:
+        return backend.xp.asarray(rounded(array), device=backend.device)
+
+    for k, inputs in enumerate(TRIALS[kernel](np.random.default_rng(n), n)):
+        with np.errstate(all="ignore"):
+            expected = getattr(Kernels(), kernel)(*_convert(inputs, rounded, real))
+            found = getattr(backend.kernels, kernel)(*_convert(inputs, moved, backend.dtype))
+        pairs = (
+            zip(found, expected, strict=True) if type(expected) is tuple else [(found, expected)]
+        )
+        for ours, theirs in pairs:
+            if difference := _difference(to_numpy(ours), theirs):
+                return f"{kernel} in {real} (input {k}, n={n}): {difference}"
+        if first_only:
+            break
+    return None
+
+
+def _convert(inputs: tuple[Any, ...], place: Callable[[Any], Any], dtype: Any) -> list[Any]:
+    def convert(value: Any) -> Any:
+        if isinstance(value, GaussianSources):
+            return GaussianSources(*map(convert, value))
+        return (
+            place(value) if isinstance(value, np.ndarray) else dtype if value is _DTYPE else value
+        )
+
+    return [convert(value) for value in inputs]
+
+
+def _difference(found: NDArray[Any], expected: NDArray[Any]) -> str | None:
+    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
+        return f"got {found.dtype} {found.shape}, not {expected.dtype} {expected.shape}"
+    if expected.dtype.kind == "f":
+        tolerance = 1e-10 if expected.itemsize == 8 else 1e-3
+        floor = tolerance * np.median(np.abs(np.nan_to_num(expected))) / 10
+        same = np.isclose(found, expected, rtol=tolerance, atol=floor, equal_nan=True)
+    else:
+        same = found == expected
+    if same.all():
+        return None
+    return f"{(~same).sum()} of {same.size} differ, as {found[~same][0]} for {expected[~same][0]}"
+
+
+def _log_weights(rng: np.random.Generator, n: int) -> NDArray[Any]:
+    """Return log-weights with a long run of impossible particles, and scattered ones."""
+    log_weights = np.where(rng.random(n) < 0.2, -np.inf, 2 * rng.normal(size=n))
+    log_weights[: n // 3] = -np.inf
+    log_weights[n // 2] = 1
+    return log_weights
+
+
+def _weights(rng: np.random.Generator, n: int) -> NDArray[Any]:
+    weights = np.exp(_log_weights(rng, n))
+    return np.asarray(weights / weights.sum())
+
+
+def _lower(rng: np.random.Generator, d: int) -> NDArray[Any]:
+    return np.tril(rng.uniform(0.3, 1, (d, d)))
+
+
+def _sobol(rng: np.random.Generator, n: int) -> Inputs:
+    directions = rng.integers(2**32, size=(3, max((n - 1).bit_length(), 1)), dtype=np.uint32)
+    yield directions, n, _KEY, _DTYPE
+    yield directions[1:2], n, None, _DTYPE
+
+
+def _uniforms(rng: np.random.Generator, n: int) -> Inputs:
+    yield n, 3, _KEY, _LIKE
+
+
+def _strata(rng: np.random.Generator, n: int) -> Inputs:
+    yield from ((n, _KEY, False, _LIKE), (n, _KEY, True, _LIKE), (n, None, False, _LIKE))
+
+
+def _gaussian(rng: np.random.Generator, n: int) -> Inputs:
+    u, loc, scale = rng.random((n, 3)), rng.normal(size=(n, 3)), rng.uniform(0.5, 2, (n, 3))
+    yield u, loc, scale, _lower(rng, 3)
+    yield u, loc[0], None, None
+    yield u[0], loc[:, :1], scale[0], _lower(rng, 3)
+    yield u[:5, None], loc, scale[:, :1], None
+    yield u, loc, -scale[:1, :1], None
+
+
+def _standardiser(rng: np.random.Generator, n: int) -> Inputs:
+    yield (rng.normal(size=(n, 3)) * [1, 1e4, 0] + [5, 0, 0.1],)
+
+
+def _hilbert_keys(rng: np.random.Generator, n: int) -> Inputs:
+    for d, bits in ((2, 9), (1, 12), (3, 5), (8, 8), (13, 5), (70, 2)):
+        # Points at the centres of their cells, where rounding cannot change the key.
+        share = (rng.integers(2**bits, size=(n, d)) + 0.5) / 2**bits
+        z = np.log(share / (1 - share))
+        z[0], z[-1, 0] = 1e4, -1e4
+        standardiser = rng.uniform(0.5, 1, (2, d))
+        yield standardiser[0] + standardiser[1] * z, standardiser, bits
+
+
+def _key_order(rng: np.random.Generator, n: int) -> Inputs:
+    for n_bits in (5, 40, 64):
+        yield rng.integers(2**n_bits, size=(1, n), dtype=np.uint64), n_bits
+    yield hilbert.keys_of_cells(rng.integers(2, size=(n, 40), dtype=np.uint64), 2), 80
+
+
+def _gather(rng: np.random.Generator, n: int) -> Inputs:
+    indices = rng.integers(n, size=n + 2)
+    yield from ((rng.random((n, 3)), indices), (rng.random(n), indices), (indices[:n], indices))
+
+
+def _summarise(rng: np.random.Generator, n: int) -> Inputs:
+    yield rng.normal(size=(n, 3)) + 10, _log_weights(rng, n) - 500
+    yield rng.normal(size=(n, 1)), np.full(n, -np.inf)
+
+
+def _inverse_cdf(rng: np.random.Generator, n: int) -> Inputs:
+    ticks = np.append(rng.integers(2**32, size=n), [0, 2**32 - 1]).astype(np.uint32)
+    yield from ((_weights(rng, n), np.sort(ticks)), (_weights(rng, n), ticks))
+
+
+def _pairs(rng: np.random.Generator, n: int) -> Iterator[tuple[GaussianSources, NDArray[Any]]]:
+    for d, n_factors in ((2, 0), (2, 2), (2, 3), (1, 0), (5, 0)):
+        factors = rng.uniform(0.5, 1.5, (n, n_factors)) if n_factors else None
+        targets = np.repeat(rng.normal(size=(n // 8 + 2, d)), 2, axis=0)[1:]
+        targets[len(targets) // 2] = 40 / d**0.5  # so far off that its row underflows
+        yield GaussianSources(rng.normal(size=(n, d)), _log_weights(rng, n), factors), targets
+
+
+def _safe_uniforms(rng: np.random.Generator, log_rows: NDArray[Any]) -> NDArray[Any]:
+    """Return uniforms amid the mass of some source, where rounding cannot change the draw."""
+    rows = np.exp(log_rows - log_rows.max(axis=1, keepdims=True))
+    rows /= rows.sum(axis=1, keepdims=True)
+    picks = ((rows > rows.max(axis=1, keepdims=True) / 20) * rng.random(rows.shape)).argmax(axis=1)
+    return np.asarray((rows.cumsum(axis=1) - rows / 2)[np.arange(len(rows)), picks])
+
+
+def _gaussian_sums(rng: np.random.Generator, n: int) -> Inputs:
+    for sources, targets in _pairs(rng, n):
+        yield sources, targets, _weights(rng, len(targets))
+
+
+def _gaussian_draws(rng: np.random.Generator, n: int) -> Inputs:
+    for sources, targets in _pairs(rng, n):
+        log_rows = gaussian_block(sources, targets) + sources.log_weights
+        yield sources, targets, _safe_uniforms(rng, log_rows)
+    sources, targets = next(_pairs(rng, n))
+    sources.log_weights[-1] = np.nan
+    yield sources, targets, rng.random(len(targets))
+
+
+def _block_sums(rng: np.random.Generator, n: int) -> Inputs:
+    block, weights = 3 * rng.normal(size=(5, n)) - 900, np.array([0.3, 0, 0.1, 0.2, 0.4])
+    block[1] = -np.inf  # harmless, as its weight is zero
+    yield block, _log_weights(rng, n), weights
+    yield block, _log_weights(rng, n), weights[::-1].copy()
+
+
+def _block_draws(rng: np.random.Generator, n: int) -> Inputs:
+    block, log_weights = 3 * rng.normal(size=(5, n)) - 900, _log_weights(rng, n)
+    u = _safe_uniforms(rng, block + log_weights)
+    block[1], block[3, -1] = -np.inf, np.nan
+    yield block, log_weights, u
+
+
+TRIALS: dict[str, Trial] = {
+    "sobol": _sobol,
+    "uniforms": _uniforms,
+    "strata": _strata,
+    "gaussian_ppf": _gaussian,
+    "gaussian_logpdf": _gaussian,
+    "standardiser": _standardiser,
+    "hilbert_keys": _hilbert_keys,
+    "key_order": _key_order,
+    "gather": _gather,
+    "summarise": _summarise,
+    "inverse_cdf": _inverse_cdf,
+    "gaussian_sums": _gaussian_sums,
+    "gaussian_draws": _gaussian_draws,
+    "block_sums": _block_sums,
+    "block_draws": _block_draws,
+}
