@@ -1,0 +1,77 @@
+"""Sobol' points with Owen's (1995) scrambling, done by a hash as in Burley (2020)."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp import _arguments
+from sqmc_xp.backends import Array, Backend, get_backend
+from sqmc_xp.backends.portable.points import reverse_bits
+from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
+
+MOST_DIMENSIONS = 21201
+MOST_POINTS = 2**31
+
+
+def sobol(n: int, dim: int, *, seed: SeedLike = None, scramble: bool = True) -> Array:
+    """Return the first `n` points of the Sobol' sequence, on the current backend.
+
+    Parameters
+    ----------
+    n : int
+        Any number of points. A power of two gives a net, which is best balanced.
+    dim : int
+        At most 21,201.
+    seed : int, SeedSequence, Generator or None
+        Decides the scramble. The same seed gives the same bits on every backend.
+    scramble : bool
+        Whether to apply Owen's scramble, after which each point is uniform.
+
+    Returns
+    -------
+    array, shape (n, dim)
+        Strictly inside (0, 1): each coordinate is the centre of a cell of width ``2**-32``
+        (``2**-23`` in float32).
+    """
+    n = _arguments.integer("n", n, most=MOST_POINTS)
+    dim = _arguments.integer("dim", dim, most=MOST_DIMENSIONS)
+    backend = get_backend()
+    key = Stream(backend, fixed_seed(seed), "sobol").key(0) if scramble else None
+    return SobolSet(backend, n, dim).points(key)
+
+
+class SobolSet:
+    """A Sobol' point set that can be scrambled afresh at little cost."""
+
+    def __init__(self, backend: Backend, n: int, dim: int) -> None:
+        self._backend = backend
+        self._n = n
+        self._directions = backend.constant(directions(dim, max((n - 1).bit_length(), 1)))
+
+    def points(self, key: int | None) -> Array:
+        """Return the points, shape (n, dim), scrambled by `key` if there is one."""
+        return self._backend.kernels.sobol(self._directions, self._n, key, self._backend.dtype)
+
+    def coordinate(self, axis: int, key: int) -> Array:
+        """Return one scrambled coordinate of the points, shape (n,)."""
+        row = self._directions[axis : axis + 1, :]
+        return self._backend.kernels.sobol(row, self._n, key, self._backend.dtype)[:, 0]
+
+
+@lru_cache(maxsize=32)
+def directions(dim: int, n_bits: int) -> NDArray[np.uint32]:
+    """Return points 1, 2, 4, ... of the sequence as reversed digits, shape (dim, n_bits).
+
+    Every other point is an XOR of these. SciPy holds the numbers of Joe & Kuo (2008).
+    """
+    from scipy.stats import qmc  # slow to import
+
+    engine = qmc.Sobol(dim, scramble=False, bits=32)
+    columns = []
+    for b in range(n_bits):
+        if skipped := 2**b - engine.num_generated:
+            engine.fast_forward(skipped)
+        columns.append(engine.random(1)[0])
+    digits: NDArray[np.uint32] = reverse_bits((np.stack(columns, 1) * 2**32).astype(np.uint32))
+    return digits

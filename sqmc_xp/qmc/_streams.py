@@ -1,0 +1,71 @@
+"""Counter-based randomness: the uniforms of a step depend on (seed, purpose, t) alone."""
+
+import hashlib
+import numbers
+from typing import TypeAlias
+
+import numpy as np
+
+from sqmc_xp import _arguments
+from sqmc_xp.backends import Array, Backend
+from sqmc_xp.backends.portable.points import GOLDEN, MIX_A, MIX_B
+
+Seed: TypeAlias = int | np.random.SeedSequence
+SeedLike: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+_WORD = 2**64 - 1
+
+
+def fixed_seed(seed: SeedLike) -> Seed:
+    """Return a seed that gives the same numbers each time it is used."""
+    if seed is None:
+        seed = np.random.default_rng()
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    if isinstance(seed, np.random.SeedSequence):
+        return seed
+    if not isinstance(seed, numbers.Integral):
+        raise TypeError(f"seed must be an int, a SeedSequence, a Generator or None, got {seed!r}")
+    return _arguments.integer("seed", seed, least=0)
+
+
+class Stream:
+    """The randomness that one seed gives to one purpose."""
+
+    def __init__(self, backend: Backend, seed: Seed, purpose: str) -> None:
+        sequence = np.random.SeedSequence(seed) if isinstance(seed, int) else seed
+        entropy = sequence.generate_state(4).astype("<u4").tobytes()
+        digest = hashlib.blake2b(entropy + purpose.encode(), digest_size=8).digest()
+        self._root = int.from_bytes(digest, "little")
+        self._backend = backend
+        self._like = backend.full(0, 0.0)
+
+    def key(self, t: int) -> int:
+        """Return the 64-bit key of step `t`."""
+        z = (self._root + t * GOLDEN) & _WORD
+        z = ((z ^ (z >> 30)) * MIX_A) & _WORD
+        z = ((z ^ (z >> 27)) * MIX_B) & _WORD
+        return z ^ (z >> 31)
+
+    def uniforms(self, t: int, n: int, dim: int = 1) -> Array:
+        """Return independent uniforms, shape (n, dim)."""
+        return self._backend.kernels.uniforms(n, dim, self.key(t), self._like)
+
+    def ticks(self, t: int, n: int) -> Array:
+        """Return `n` independent ticks, the uniforms that `inverse_cdf` takes."""
+        return to_ticks(self._backend, self.uniforms(t, n)[:, 0])
+
+    def strata(self, t: int, n: int, *, systematic: bool = False) -> Array:
+        """Return one tick from each of `n` equal strata, ascending."""
+        return self._backend.kernels.strata(n, self.key(t), systematic, self._like)
+
+    def permutation(self, t: int, n: int) -> Array:
+        """Return the indices ``0 .. n - 1`` in random order."""
+        xp = self._backend.xp
+        keys = xp.astype(self.ticks(t, n), xp.uint64)
+        return self._backend.kernels.key_order(keys[None, :], 32)
+
+
+def to_ticks(backend: Backend, u: Array) -> Array:
+    """Turn uniforms below one into uint32 ticks."""
+    return backend.xp.astype(u * 2.0**32, backend.xp.uint32)
