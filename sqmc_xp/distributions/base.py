@@ -1,0 +1,75 @@
+"""What every distribution offers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Array, Backend
+from sqmc_xp.errors import ModelError
+
+
+class Distribution:
+    """A law over vectors of length `dim`.
+
+    A subclass gives `dim`, `logpdf` and, to be sampled, `ppf`. The leading axes of its
+    parameters stand for particles, and broadcast against those of the points.
+
+    Attributes
+    ----------
+    dim : int
+        The length of a vector.
+    """
+
+    dim: int
+    has_density: bool = True
+    """False for a law with a Dirac part or a singular covariance."""
+
+    def logpdf(self, x: Array) -> Array:
+        """Return the log-density (or log-mass) of vectors (..., dim), with shape (...)."""
+        raise self._lacks("logpdf(x)", "weigh particles")
+
+    def ppf(self, u: Array) -> Array:
+        """Turn uniforms (..., dim) into draws, by the inverse Rosenblatt transform."""
+        raise self._lacks("ppf(u)", "draw from it")
+
+    def cdf(self, x: Array) -> Array:
+        """Return each component's CDF given those before it, shape (..., dim).
+
+        This is the Rosenblatt transform, which `ppf` inverts.
+        """
+        raise self._lacks("cdf(x)", "draw from a mixture of it")
+
+    def marginal(self, observed: NDArray[np.bool_]) -> "Distribution":
+        """Return the law of the components where the (dim,) NumPy mask is true."""
+        raise self._lacks("marginal(observed)", "weigh a partly missing observation")
+
+    def log_bound(self) -> Array:
+        """Return an upper bound of `logpdf` over all points, for each particle."""
+        raise self._lacks("log_bound()", "sample paths by rejection")
+
+    def _may_have_density(self) -> bool:
+        """Return `has_density`, or true if finding out would mean waiting for the device."""
+        return self.has_density
+
+    def _fault(self) -> str | None:
+        """Describe a parameter that is out of range, if there is one."""
+        return None
+
+    def _lacks(self, method: str, purpose: str) -> ModelError:
+        return ModelError(
+            f"{type(self).__name__} has no {method}, which is needed to {purpose}. "
+            "Add that method to the class."
+        )
+
+    def _points(self, backend: Backend, x: Any) -> Array:
+        """Return the argument of a method as vectors on the backend."""
+        x = backend.real(x)
+        if x.ndim == 0:
+            x = backend.xp.reshape(x, (1,))
+        if x.shape[-1] != self.dim:
+            raise ValueError(
+                f"this {type(self).__name__} is over vectors of length {self.dim}, but the points "
+                f"have shape {x.shape}; the last axis must be the vector, as in x[..., None]"
+            )
+        return x

@@ -1,0 +1,6 @@
+"""The model classes and the built-in models."""
+
+from sqmc_xp.models.linear_gaussian import LinearGaussian
+from sqmc_xp.models.volatility import StochasticVolatility
+
+__all__ = ["LinearGaussian", "StochasticVolatility"]

@@ -1,0 +1,90 @@
+"""The two classes that a user's model derives from."""
+
+from sqmc_xp.backends import Array
+from sqmc_xp.distributions import Distribution
+from sqmc_xp.errors import ModelError
+
+
+class Model:
+    """What both kinds of model share."""
+
+    def sort_coordinates(self, x: Array) -> Array:
+        """Return what the Hilbert sort looks at, shape (..., k); by default the whole state.
+
+        If only some components of ``x_{t-1}`` bear on the future, returning just those
+        makes SQMC more accurate.
+        """
+        return x
+
+    def _defines(self, method: str) -> bool:
+        """Tell whether this model has its own version of an optional method."""
+        inherited = getattr(StateSpaceModel, method, None)
+        return getattr(getattr(self, method), "__func__", None) is not inherited
+
+    def _lacks(self, signature: str) -> ModelError:
+        return ModelError(f"{type(self).__name__} must define the method {signature}")
+
+
+class StateSpaceModel(Model):
+    """A hidden Markov chain ``x_0, x_1, ...`` and its observations ``y_0, y_1, ...``.
+
+    A subclass defines `initial`, `transition` and `observation`. The other methods are
+    optional. A state is an array of shape (..., d), also when d is 1, and every method must
+    broadcast over the leading axes. Methods must be pure: they may be called again.
+
+    A run works on its own copy of the model, with the array fields moved to the backend.
+    """
+
+    def initial(self) -> Distribution:
+        """Return the law of ``x_0``, the state that ``y[0]`` observes."""
+        raise self._lacks("initial(self)")
+
+    def transition(self, t: int, x_prev: Array) -> Distribution:
+        """Return the law of ``x_t`` given ``x_{t-1}``, for t >= 1."""
+        raise self._lacks("transition(self, t, x_prev)")
+
+    def observation(self, t: int, x: Array) -> Distribution:
+        """Return the law of ``y_t`` given ``x_t``."""
+        raise self._lacks("observation(self, t, x)")
+
+    def observation_given_previous(self, t: int, x_prev: Array, x: Array) -> Distribution:
+        """Return the law of ``y_t`` given both states. It replaces `observation` for t >= 1."""
+        return self.observation(t, x)
+
+    def initial_proposal(self, y: Array) -> Distribution:
+        """Return the law that a guided filter draws ``x_0`` from, given ``y[0]``."""
+        raise self._lacks("initial_proposal(self, y)")
+
+    def proposal(self, t: int, x_prev: Array, y: Array) -> Distribution:
+        """Return the law that a guided filter draws ``x_t`` from, given ``y[t]``."""
+        raise self._lacks("proposal(self, t, x_prev, y)")
+
+    def log_lookahead(self, t: int, x_prev: Array, y: Array) -> Array:
+        """Approximate ``log p(y_t | x_{t-1})``, shape (...), for an auxiliary filter."""
+        raise self._lacks("log_lookahead(self, t, x_prev, y)")
+
+
+class FeynmanKac(Model):
+    """Markov kernels ``m_t`` and potentials ``G_t``, as in Gerber & Chopin (2017).
+
+    It carries its own data. Shapes and purity are as for `StateSpaceModel`.
+
+    Attributes
+    ----------
+    n_steps : int
+        The number of potentials, ``T``.
+    """
+
+    n_steps: int
+
+    def initial(self) -> Distribution:
+        """Return ``m_0``."""
+        raise self._lacks("initial(self)")
+
+    def kernel(self, t: int, x_prev: Array) -> Distribution:
+        """Return ``m_t(x_prev, .)``, for t >= 1."""
+        raise self._lacks("kernel(self, t, x_prev)")
+
+    def log_potential(self, t: int, x_prev: Array | None, x: Array) -> Array:
+        """Return ``log G_t(x_prev, x)``, shape (...). At t = 0, `x_prev` is None."""
+        raise self._lacks("log_potential(self, t, x_prev, x)")

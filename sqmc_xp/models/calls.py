@@ -1,0 +1,166 @@
+"""Every call into a user's model, so that a fault is reported with its method and its step.
+
+Shapes are checked on each call. Values are checked only under `scrutiny`, because looking
+at them waits for the device: a pass that finds a bad summary repeats the step that way.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Array, Backend, read_only, to_numpy
+from sqmc_xp.distributions import Distribution
+from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS
+from sqmc_xp.errors import ModelError
+from sqmc_xp.models import hints
+from sqmc_xp.models.base import Model
+
+_scrutinising = ContextVar("sqmc_xp.scrutiny", default=False)
+
+
+@contextmanager
+def scrutiny() -> Iterator[None]:
+    """Check every value that the model returns inside this block."""
+    token = _scrutinising.set(True)
+    try:
+        yield
+    finally:
+        _scrutinising.reset(token)
+
+
+class Call:
+    """One call of a model's method at one step."""
+
+    __slots__ = ("backend", "method", "model", "result", "t")
+
+    def __init__(self, backend: Backend, model: Model, method: str, t: int, *arguments: Any):
+        self.backend, self.model, self.method, self.t = backend, model, method, t
+        self.result = self._attempt(getattr(model, method), *map(read_only, arguments))
+
+    def error(self, problem: str) -> ModelError:
+        """Return an error that names this call."""
+        return ModelError(f"{type(self.model).__name__}.{self.method} at t={self.t} {problem}")
+
+    def log_weights(self, batch: tuple[int, ...]) -> Array:
+        """Return the result as one log-weight for each particle."""
+        if type(self.result) in (int, float):
+            return self._log_values(self.backend.full(batch, self.result), batch, "returned")
+        return self._log_values(self.result, batch, "returned")
+
+    def vectors(self, batch: tuple[int, ...]) -> Array:
+        """Return the result as one vector for each particle."""
+        x = self._real(self.result, "returned")
+        if x.shape[:-1] != batch or x.shape[-1] == 0:
+            raise self.error(
+                f"returned shape {x.shape} for particles of shape {(*batch, 'd')}, and must "
+                "return a vector for each. Keep the last axis: write x[..., 0:1], not x[..., 0]."
+            )
+        return self._finite(x, "returned")
+
+    def _attempt(self, function: Any, *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise self.error(hints.explain(error, function, self.model, self.method)) from error
+
+    def _real(self, value: Any, subject: str) -> Array:
+        if not self.backend.owns(value) and not isinstance(value, np.ndarray | np.generic):
+            raise self.error(f"{subject} {type(value).__name__}, where an array is needed")
+        return self.backend.real(value)
+
+    def _log_values(self, values: Any, batch: tuple[int, ...], subject: str) -> Array:
+        values = self._real(values, subject)
+        if values.shape != batch:
+            raise self.error(
+                f"{subject} shape {values.shape}, where one number for each particle, shape "
+                f"{batch}, is needed. Sum over the last axis only: xp.sum(..., axis=-1)."
+            )
+        if _scrutinising.get():
+            self._refuse(~(to_numpy(values) < math.inf), f"{subject} NaN or +inf")
+        return values
+
+    def _finite(self, x: Array, subject: str) -> Array:
+        if _scrutinising.get():
+            self._refuse(~np.isfinite(to_numpy(x)).all(axis=-1), f"{subject} NaN or infinity")
+        return x
+
+    def _refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
+        if bad.any():
+            cause = self.result._fault() if isinstance(self.result, Distribution) else None
+            cause = cause or "look for an overflow, or a log or a root of a negative number"
+            raise self.error(f"{problem} for {bad.sum()} of {bad.size} particles: {cause}.")
+
+
+class Law(Call):
+    """A call that returned a distribution, and the checked use of that distribution."""
+
+    __slots__ = ("replaces",)
+    result: Distribution
+
+    def __init__(self, backend: Backend, model: Model, method: str, t: int, *arguments: Any):
+        super().__init__(backend, model, method, t, *arguments)
+        self.replaces: Law | None = None
+        """For a proposal, the law that it stands in for."""
+        if not isinstance(self.result, Distribution):
+            raise self.error(hints.not_a_distribution(self.result))
+        dim = getattr(self.result, "dim", None)
+        if not isinstance(dim, int | np.integer) or dim < 1:
+            raise self.error(f"{self._subject} has no `dim`. Set it to the length of a vector.")
+
+    @property
+    def _subject(self) -> str:
+        return f"returned a {type(self.result).__name__} that"
+
+    def over_states(self, dim: int) -> "Law":
+        """Return this law, once it is known to be over states of length `dim`."""
+        if self.result.dim != dim:
+            raise self.error(
+                f"{self._subject} is over vectors of length {self.result.dim}, but initial() "
+                f"makes states of length {dim}. {KEEP_THE_LAST_AXIS}"
+            )
+        return self
+
+    def restrict(self, observed: NDArray[np.bool_]) -> None:
+        """Keep only the observed components."""
+        self.result = self._attempt(self.result.marginal, observed)
+        if not isinstance(self.result, Distribution) or self.result.dim != observed.sum():
+            raise self.error(
+                "returned a law whose marginal(observed) is no distribution over the "
+                f"{observed.sum()} observed components"
+            )
+
+    def require_density(self, mend: str) -> None:
+        """Refuse a law that is known to have no density."""
+        law = self.result
+        if not (law.has_density if _scrutinising.get() else law._may_have_density()):
+            raise self.error(
+                f"{self._subject} has no density: it has a Dirac part, a zero scale or a "
+                f"singular covariance. {mend}"
+            )
+
+    def ppf(self, u: Array) -> Array:
+        """Return one draw for each row of `u`."""
+        subject = "returned a law whose ppf gave"
+        x = self._real(self._attempt(self.result.ppf, u), subject)
+        if x.shape != u.shape:
+            raise self.error(
+                f"{subject} shape {x.shape} for uniforms of shape {u.shape}. The two must be "
+                f"equal. {KEEP_THE_LAST_AXIS}"
+            )
+        return self._finite(x, subject)
+
+    def logpdf(self, x: Array, batch: tuple[int, ...]) -> Array:
+        """Return the log-density at `x` for each particle, where `x` may be shared."""
+        values = self._attempt(self.result.logpdf, read_only(x))
+        if getattr(values, "shape", None) != batch and x.shape[:-1] != batch:
+            # Either the law ignores the state, or its logpdf sums over too many axes.
+            spread = self.backend.xp.broadcast_to(x, (*batch, x.shape[-1]))
+            values = self._attempt(self.result.logpdf, spread)
+        return self._log_values(values, batch, "returned a law whose logpdf gave")

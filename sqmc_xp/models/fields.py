@@ -1,0 +1,44 @@
+"""Checks of the built-in models' parameters."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import to_numpy
+from sqmc_xp.distributions.covariance import KnownCovariance
+
+
+def numbers(name: str, value: Any) -> NDArray[np.float64]:
+    """Return a finite float64 copy of `value`."""
+    try:
+        array = np.array(to_numpy(value), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers, got {value!r}") from error
+    if array.size == 0 or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite numbers, got {value!r}")
+    return array
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """Return `value` with the given shape. A number stands for a vector of equal entries."""
+    array = numbers(name, value)
+    if len(shape) == 1 and array.size == 1:
+        return np.full(shape, array.item())
+    if np.array(array, ndmin=len(shape)).shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return array.reshape(shape)
+
+
+def covariance_matrix(name: str, value: Any, dim: int) -> NDArray[np.float64]:
+    """Return `value` as a positive semi-definite matrix."""
+    matrix = shaped(name, value, (dim, dim))
+    KnownCovariance(matrix, name)
+    return matrix
+
+
+def assign(model: object, **fields: NDArray[np.float64]) -> None:
+    """Set fields of a frozen dataclass. They are frozen too, as others derive from them."""
+    for name, value in fields.items():
+        value.setflags(write=False)
+        object.__setattr__(model, name, value)

@@ -1,0 +1,99 @@
+"""A trial of a model on a few particles, which catches mistakes of shape before a run.
+
+A dropped axis can broadcast into a wrong answer without any error. So the model is tried on
+a number of particles that matches no other length, and then on the same particles folded
+into two axes, where it must give the same values.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends import Array, to_numpy
+from sqmc_xp.errors import ModelError
+from sqmc_xp.models.hints import SHAPE_RULE
+from sqmc_xp.models.target import StateSpaceTarget, Target
+from sqmc_xp.qmc._streams import Stream
+
+
+def probe(fk: Target[Any], n_particles: int) -> None:
+    """Try the first steps, or all of them if `n_particles` could hide a dropped axis."""
+    steps = range(fk.n_steps if n_particles in _lengths(fk) - {1} else min(fk.n_steps, 2))
+    if isinstance(fk, StateSpaceTarget):
+        # The observation is not called where y is missing.
+        seen = (t for t in range(1, fk.n_steps) if fk.y.count(t) > 0)
+        probe_steps(fk, sorted({*steps, *itertools.islice(seen, 1)}))
+    else:
+        probe_steps(fk, steps)
+
+
+def probe_steps(fk: Target[Any], steps: Iterable[int]) -> None:
+    """Raise a `ModelError` unless the model treats each particle alike at these steps."""
+    lengths = _lengths(fk)
+    rows = next(k for k in itertools.count(3) if lengths.isdisjoint((k, k + 2, k * (k + 2))))
+    trial = _Trial(fk, (rows, rows + 2))
+    stream = Stream(fk.backend, 0, "probe")
+    x = fk.prior().ppf(stream.uniforms(0, trial.size, fk.dim))
+    for t in steps:
+        x = trial.step(t, x, stream.uniforms(t + 1, trial.size, fk.dim))
+
+
+def _lengths(fk: Target[Any]) -> set[int]:
+    return {fk.dim, fk.y.dim} if isinstance(fk, StateSpaceTarget) else {fk.dim}
+
+
+class _Trial:
+    def __init__(self, fk: Target[Any], batch: tuple[int, int]) -> None:
+        self._fk, self._batch, self.size = fk, batch, batch[0] * batch[1]
+
+    def step(self, t: int, x_prev: Array, u: Array) -> Array:
+        """Try each method that step `t` uses, and return the moved particles."""
+        fk = self._fk
+        weigher = "observation" if isinstance(fk, StateSpaceTarget) else "log_potential"
+        if t == 0:
+            x = x_prev
+            self._agree(weigher, t, lambda x: fk.log_coupling(0, None, x), x)
+        else:
+            if isinstance(fk, StateSpaceTarget):
+                if fk.y.count(t):  # data of the wrong shape must be named before a proposal trips
+                    fk.observation(t, x_prev, x_prev)
+                weigher += "_given_previous" if fk.couples_states else ""
+            kernel = fk.kernel(t, x_prev)
+            if original := kernel.replaces:
+                self._agree(
+                    original.method, t, lambda a, b: fk.transition(t, a).logpdf(b, b.shape[:-1]),
+                    x_prev, kernel.ppf(u),
+                )  # fmt: skip
+            x = self._agree(kernel.method, t, lambda a, v: fk.kernel(t, a).ppf(v), x_prev, u)
+            self._agree(weigher, t, lambda a, b: fk.log_coupling(t, a, b), x_prev, x)
+            if fk.looks_ahead(t):
+                self._agree("log_lookahead", t, lambda a: fk.log_lookahead(t, a), x_prev)
+        if not fk.sorts_by_state:
+            self._agree("sort_coordinates", t, lambda a: fk.sort_coordinates(t, a), x)
+        return x
+
+    def _agree(self, method: str, t: int, function: Callable[..., Array], *inputs: Array) -> Array:
+        fk = self._fk
+        flat = function(*inputs)
+        try:
+            folded = function(*(fk.backend.xp.reshape(a, (*self._batch, -1)) for a in inputs))
+        except ModelError as error:
+            raise ModelError(
+                f"{type(fk.model).__name__}.{method} works on states of shape (n, d) but not "
+                f"(m, n, d). {SHAPE_RULE} With shape {(*self._batch, fk.dim)}: {error}"
+            ) from error
+        expected = to_numpy(flat)
+        slack = np.finfo(expected.dtype).eps ** 0.4
+        size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+        found = to_numpy(folded)
+        if found.size != expected.size or not np.allclose(
+            found.reshape(expected.shape), expected, rtol=0, atol=slack * size, equal_nan=True
+        ):
+            raise ModelError(
+                f"{type(fk.model).__name__}.{method} at t={t} gave other values for the same "
+                f"particles in another arrangement. It must treat each particle by itself, and "
+                f"draw no random numbers. {SHAPE_RULE}"
+            )
+        return flat

@@ -1,0 +1,56 @@
+"""Synthetic data from a model."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp import _arguments
+from sqmc_xp.backends import activated
+from sqmc_xp.backends.registry import resolve
+from sqmc_xp.models.base import StateSpaceModel
+from sqmc_xp.models.calls import Law, scrutiny
+from sqmc_xp.models.snapshot import snapshot
+from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
+
+
+def simulate(
+    model: StateSpaceModel, n_steps: int, *, seed: SeedLike = None
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Draw one path of states and its observations.
+
+    One path is too little work for a GPU, so it is always drawn with NumPy in float64.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_steps : int
+    seed : int, SeedSequence, Generator or None
+
+    Returns
+    -------
+    states : ndarray, shape (n_steps, d)
+    observations : ndarray, shape (n_steps, d_y)
+    """
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(f"model must be an instance of a StateSpaceModel, got {model!r}")
+    n_steps = _arguments.integer("n_steps", n_steps)
+    backend, seed = resolve("numpy", "float64"), fixed_seed(seed)
+    moves, noise = (Stream(backend, seed, f"simulated {part}") for part in ("states", "data"))
+    states: list[NDArray[np.float64]] = []
+    observations: list[NDArray[np.float64]] = []
+    with activated(backend), scrutiny():
+        model = snapshot(model, backend)
+        couples_states = model._defines("observation_given_previous")
+        law = Law(backend, model, "initial", 0)
+        dim = law.result.dim
+        for t in range(n_steps):
+            if t > 0:
+                law = Law(backend, model, "transition", t, t, states[-1]).over_states(dim)
+            states.append(law.ppf(moves.uniforms(t, 1, dim)))
+            if t > 0 and couples_states:
+                law = Law(backend, model, "observation_given_previous", t, t, *states[-2:])
+            else:
+                law = Law(backend, model, "observation", t, t, states[-1])
+            if observations and law.result.dim != observations[0].size:
+                raise law.error("returned a law of another dimension than at t=0")
+            observations.append(law.ppf(noise.uniforms(t, 1, law.result.dim)))
+    return np.concatenate(states), np.concatenate(observations)
