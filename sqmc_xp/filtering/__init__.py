@@ -1,0 +1,1 @@
+"""The filter step, and the drivers and results around it."""

@@ -1,0 +1,138 @@
+"""The particle filter over a whole series."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.history import History
+from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
+from sqmc_xp.filtering.results import WeightedClouds
+from sqmc_xp.filtering.setup import Filter, Options
+from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
+from sqmc_xp.qmc._streams import SeedLike
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FilterRun(WeightedClouds):
+    """The filtering laws ``p(x_t | y_0 .. y_t)``, and the input of the smoothers."""
+
+    _filter: Filter
+    _history: History
+    _last: Cloud
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log of an unbiased estimate of ``p(y)``."""
+        return math.fsum(self.log_likelihood_steps)
+
+    @property
+    def log_likelihood_steps(self) -> NDArray[np.float64]:
+        """Estimates of ``log p(y_t | y_0 .. y_{t-1})``, shape (T,)."""
+        return self._columns(0)
+
+    def _details(self) -> list[str]:
+        return [
+            f"method={self._filter.options.method!r}",
+            f"history={self._history.kind!r}",
+            f"log_likelihood={self.log_likelihood:.6g}",
+        ]
+
+
+def particle_filter(
+    model: StateSpaceModel | FeynmanKac,
+    y: Any = None,
+    *,
+    n_particles: int = 1024,
+    method: str = "sqmc",
+    proposal: str = "auto",
+    points: Any = None,
+    resampling: str | None = None,
+    ess_threshold: float | None = None,
+    history: str = "auto",
+    seed: SeedLike = None,
+    progress: bool | None = None,
+) -> FilterRun:
+    """Filter a series on the current backend, in O(T N log N).
+
+    Parameters
+    ----------
+    model : StateSpaceModel or FeynmanKac
+    y : array_like, shape (T,) or (T, d_y)
+        NaN means missing. Omit it for a `FeynmanKac`.
+    n_particles : int
+        Any number; SQMC does best with a power of two.
+    method : {"sqmc", "smc"}
+    proposal : {"auto", "bootstrap", "guided", "auxiliary"}
+        "auto" uses whichever of `proposal` and `log_lookahead` the model defines. A step with
+        missing data makes the bootstrap move, and under "auto" so does one whose transition
+        has no density.
+    points : {"sobol", "unscrambled"} or a `scipy.stats.qmc` engine class
+        SQMC only. Unscrambled points give a deterministic, slightly biased answer.
+    resampling : {"systematic", "stratified", "multinomial", "residual"}
+        SMC only.
+    ess_threshold : float
+        SMC only: resample when the effective sample size falls below this share of the
+        particles. The default is 0.5, and 1.0 resamples at every step.
+    history : {"auto", "all", "checkpoints", "none"}
+        Which clouds to keep for the smoothers. "checkpoints" keeps about sqrt(T) and
+        recomputes the others, with the same results. "auto" takes it when all would not fit
+        the memory budget.
+    seed : int, SeedSequence, Generator or None
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal.
+
+    Returns
+    -------
+    FilterRun
+
+    Raises
+    ------
+    ModelError, DataError, DegenerateWeightsError
+
+    References
+    ----------
+    Gerber & Chopin (2017), Bernoulli 23(4B), Algorithms 1 and 2.
+    """
+    options = Options.read(
+        n_particles=n_particles,
+        method=method,
+        proposal=proposal,
+        points=points,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        seed=seed,
+    )
+    return run_filter(Filter.prepare(model, y, options), history, progress)
+
+
+def run_filter(filter: Filter, history: str, progress: bool | None) -> FilterRun:
+    """Run a prepared filter from its first step to its last."""
+    kept, times = History(filter, history), range(filter.fk.n_steps)
+    last, table = run_pass(
+        filter.backend, filter.step, None, times, visit=kept.record, progress=progress
+    )
+    kept.log_likelihood_steps = table[:, 0, 0]
+    warn_if_degenerate(table[:, :, 1].min(axis=1), filter.sampler.n)
+    return FilterRun(
+        backend=filter.backend,
+        seed=filter.options.seed,
+        _summaries=table[:, 0],
+        _size=filter.sampler.n,
+        _labels=filter.labels,
+        _held=kept.clouds if kept.kind == "all" else None,
+        _replay=kept.visit,
+        _filter=filter,
+        _history=kept,
+        _last=last.cloud,
+    )
+
+
+def require_run(run: object) -> FilterRun:
+    """Check the first argument of a function that continues from a filter."""
+    if not isinstance(run, FilterRun):
+        raise TypeError(f"run must be the result of particle_filter, got {type(run).__name__}")
+    return run

@@ -1,0 +1,47 @@
+"""A weighted cloud of particles."""
+
+from typing import NamedTuple
+
+from sqmc_xp.backends import Array, Backend, array_namespace
+
+
+class Cloud(NamedTuple):
+    """Particles and their weights at one step, on the device."""
+
+    particles: Array
+    """(N, d)"""
+    log_weights: Array
+    """(N,), normalised."""
+    summary: Array
+    """The log of the weights' sum before normalising, the ESS, d means and d variances."""
+
+    @classmethod
+    def weighted(cls, backend: Backend, particles: Array, log_weights: Array) -> "Cloud":
+        """Make a cloud from log-weights that are not normalised."""
+        return cls(particles, *backend.kernels.summarise(particles, log_weights))
+
+    @property
+    def weights(self) -> Array:
+        return array_namespace(self.log_weights).exp(self.log_weights)
+
+    @property
+    def log_total(self) -> Array:
+        return self.summary[0]
+
+    @property
+    def ess(self) -> Array:
+        return self.summary[1]
+
+    @property
+    def summaries(self) -> tuple[Array, ...]:
+        return (self.summary,)
+
+    def live_indices(self, backend: Backend) -> Array:
+        """Return ``0 .. N - 1``, with the heaviest particle in place of each impossible one."""
+        xp = backend.xp
+        own = backend.arange(self.log_weights.shape[0])
+        return xp.where(self.log_weights > -xp.inf, own, xp.argmax(self.log_weights))
+
+    def live_particles(self, backend: Backend) -> Array:
+        """Return particles that are safe to give to a model, which may be undefined elsewhere."""
+        return backend.kernels.gather(self.particles, self.live_indices(backend))

@@ -1,0 +1,89 @@
+"""A run's past clouds: all of them, or checkpoints from which the rest are recomputed."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp import _arguments
+from sqmc_xp.errors import ModelError
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.memory import fits_budget, require_room
+from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.filtering.step import Generation
+
+KINDS = ("auto", "all", "checkpoints", "none")
+
+
+class History:
+    """Keeps every `stride`-th cloud of a filter, or none."""
+
+    def __init__(self, filter: Filter, kind: str) -> None:
+        backend, n_steps = filter.backend, filter.fk.n_steps
+        column = filter.sampler.n * backend.itemsize
+        cloud = column * (filter.fk.dim + 1)
+        if _arguments.choice("history", kind, KINDS) == "auto":
+            # Leave room for a smoother's weights.
+            kind = "all" if fits_budget(backend, n_steps * (cloud + column)) else "checkpoints"
+        self.kind = kind
+        self._stride = math.isqrt(n_steps - 1) + 1 if kind == "checkpoints" else 1
+        if kind == "all":
+            way_out = "Use history='checkpoints', which gives the same results."
+            require_room(backend, n_steps * cloud, "history='all'", way_out)
+        elif kind == "checkpoints":
+            way_out = "Use fewer particles, or history='none'."
+            require_room(backend, 2 * self._stride * cloud, "history='checkpoints'", way_out)
+        self._filter = filter
+        self.clouds: list[Cloud] = []
+        self.log_likelihood_steps: NDArray[np.float64] = np.empty(0)
+
+    def record(self, t: int, generation: Generation) -> None:
+        """Take note of the filter's step `t`."""
+        if self.kind != "none" and t % self._stride == 0:
+            self.clouds.append(generation.cloud)
+
+    def reader(self) -> Callable[[int], Cloud]:
+        """Return a function from `t` to its cloud, which is cheap when asked in sequence."""
+        if self.kind == "none":
+            raise ValueError(
+                "this run kept no particles, because of history='none'. Filter again with "
+                "history='all', or with the default history='auto'."
+            )
+        segment: dict[int, Cloud] = {}
+
+        def cloud_at(t: int) -> Cloud:
+            checkpoint, offset = divmod(t, self._stride)
+            if offset == 0:
+                return self.clouds[checkpoint]
+            if t not in segment:
+                segment.clear()
+                self._recompute(checkpoint, segment)
+            return segment[t]
+
+        return cloud_at
+
+    def visit(self, visitor: Callable[[int, Cloud], None]) -> None:
+        """Show every cloud to `visitor`."""
+        cloud_at = self.reader()
+        for t in range(self._filter.fk.n_steps):
+            visitor(t, cloud_at(t))
+
+    def _recompute(self, checkpoint: int, segment: dict[int, Cloud]) -> None:
+        first = checkpoint * self._stride
+        times = range(first + 1, min(first + self._stride, self._filter.fk.n_steps))
+        _, table = run_pass(
+            self._filter.backend,
+            self._filter.step,
+            Generation(self.clouds[checkpoint]),
+            times,
+            visit=lambda t, generation: segment.__setitem__(t, generation.cloud),
+        )
+        differs = table[:, 0, 0] != self.log_likelihood_steps[times.start : times.stop]
+        if differs.any():
+            raise ModelError(
+                f"recomputing t={times[int(differs.argmax())]} from a checkpoint gave another "
+                "likelihood, so the model's methods are not pure. Remove their random numbers "
+                "and any outside state that changes, or use history='all'."
+            )

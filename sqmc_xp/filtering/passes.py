@@ -1,0 +1,130 @@
+"""The loop over time that every filter and smoother runs in.
+
+The loop never waits for the device. It queues small summaries, and brings them home once
+in a while. If one is not finite, the steps since the last check are repeated to find why.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Array, Backend, activated, to_numpy
+from sqmc_xp.errors import DegeneracyWarning, DegenerateWeightsError
+from sqmc_xp.models.calls import scrutiny
+
+STEPS_PER_CHECK = 32
+_HANDFUL = 5  # an effective sample size
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class Summarised(Protocol):
+    """The state of a pass after one step."""
+
+    @property
+    def summaries(self) -> tuple[Array, ...]:
+        """The `Cloud.summary` of its main cloud, then of any others that need watching."""
+
+
+State = TypeVar("State", bound=Summarised)
+
+
+def run_pass(
+    backend: Backend,
+    advance: Callable[[Any, int], State],
+    state: Any,
+    times: range,
+    *,
+    visit: Callable[[int, State], None] | None = None,
+    progress: bool | None = False,
+    label: str = "filtering",
+) -> tuple[State, NDArray[np.float64]]:
+    """Apply ``state = advance(state, t)`` for each `t`, and show each new state to `visit`.
+
+    Returns the last state, and the summaries in the order of `times` as an array of shape
+    (steps, clouds, 2 + 2d). `advance` must be pure.
+    """
+    tables = []
+    with activated(backend), progress_bar(len(times), progress, label) as tick:
+        for start in range(0, len(times), STEPS_PER_CHECK):
+            stretch, checked, queued = times[start : start + STEPS_PER_CHECK], state, []
+            try:
+                for t in stretch:
+                    state = advance(state, t)
+                    queued.append(state.summaries)
+                    if visit is not None:
+                        visit(t, state)
+            except Exception:
+                if queued:  # an earlier step that went wrong is the real cause
+                    _check(backend, queued, advance, checked, stretch)
+                raise
+            tables.append(_check(backend, queued, advance, checked, stretch))
+            tick(len(stretch))
+    return state, np.concatenate(tables)
+
+
+def _check(
+    backend: Backend,
+    queued: list[tuple[Array, ...]],
+    advance: Callable[[Any, int], Any],
+    state: Any,
+    stretch: range,
+) -> NDArray[np.float64]:
+    flat = backend.xp.concat([summary for step in queued for summary in step])
+    table = to_numpy(flat).astype(float).reshape(len(queued), len(queued[0]), -1)
+    first_variance = table.shape[-1] // 2 + 1  # variances may overflow in a sound run
+    sound = np.isfinite(table[..., :first_variance]).all(axis=(1, 2))
+    if sound.all():
+        return np.where(np.isnan(table), np.inf, table)
+    failed = stretch[int(sound.argmin())]
+    for t in range(stretch.start, failed, stretch.step):
+        state = advance(state, t)
+    with scrutiny():
+        advance(state, failed)
+    raise DegenerateWeightsError(
+        f"every particle has weight zero at t={failed}: the model gives what happens there no "
+        "chance from any of them. Check that observation and the support of the model's laws, "
+        "or use more particles or a proposal.",
+        failed,
+    ) from None
+
+
+def warn_if_degenerate(ess: NDArray[np.float64], n_particles: int, first: int = 0) -> None:
+    """Warn if some step, counted from `first`, rests on a handful of the particles."""
+    few = np.flatnonzero(ess < min(_HANDFUL, n_particles / 20))
+    if few.size:
+        worst = int(ess.argmin())
+        others = f", and is as low at {few.size - 1} other step(s)" if few.size > 1 else ""
+        warn(
+            f"the effective sample size is {ess[worst]:.1f} of {n_particles} at t={first + worst}"
+            f"{others}, so the answer there is unreliable. Look for an outlier, or use heavier "
+            "tails, a proposal or more particles."
+        )
+
+
+def warn(message: str) -> None:
+    """Issue a `DegeneracyWarning` from the user's own line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DegeneracyWarning, stacklevel=level)
+
+
+@contextmanager
+def progress_bar(total: int, progress: bool | None, label: str) -> Iterator[Callable[[int], Any]]:
+    """Yield a function that counts steps. By default a bar shows only to someone watching."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield lambda steps: None
+        return
+    from tqdm import tqdm
+
+    delay = 1 if progress is None else 0
+    with tqdm(total=total, desc=label, unit="step", delay=delay, leave=False) as bar:
+        yield bar.update

@@ -1,0 +1,182 @@
+"""A sequence of weighted clouds, which is what most functions here return."""
+
+import importlib
+import importlib.util
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Array, Backend, activated, read_only, to_numpy
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.memory import require_room
+from sqmc_xp.models.data import Labels
+from sqmc_xp.qmc._streams import Seed
+
+Visitor: TypeAlias = Callable[[int, Cloud], None]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Marginals:
+    """A law for each time step, known through weighted particles.
+
+    Attributes
+    ----------
+    backend : Backend
+        Where the particles are.
+    seed : int or SeedSequence
+        Gives this result again.
+    """
+
+    backend: Backend
+    seed: Seed
+    _summaries: NDArray[np.float64]
+    _size: int
+    _labels: Labels
+    _held: Sequence[Cloud] | None
+    _replay: Callable[[Visitor], object] | None = None
+    """Recomputes the clouds, in any order, when they are not held."""
+
+    def __repr__(self) -> str:
+        n_steps, d = self.mean.shape
+        details = [f"T={n_steps}", f"d={d}", f"N={self._size}", *self._details()]
+        return f"{type(self).__name__}({', '.join(details)}, backend={self.backend.name!r})"
+
+    def _details(self) -> list[str]:
+        return []
+
+    @property
+    def mean(self) -> NDArray[np.float64]:
+        """The mean at each step, shape (T, d)."""
+        return self._columns(slice(2, self._summaries.shape[1] // 2 + 1))
+
+    @property
+    def var(self) -> NDArray[np.float64]:
+        """The variance of each component at each step, shape (T, d)."""
+        return self._columns(slice(self._summaries.shape[1] // 2 + 1, None))
+
+    def quantile(self, q: Any) -> NDArray[np.float64]:
+        """Return quantiles of each component, in O(T N log N).
+
+        Parameters
+        ----------
+        q : float or sequence of floats
+            Probabilities. Each gives the least particle whose CDF reaches it.
+
+        Returns
+        -------
+        ndarray, shape (T, d) or (len(q), T, d)
+        """
+        levels = np.asarray(q)
+        if levels.dtype.kind not in "iuf" or levels.ndim > 1 or levels.size == 0:
+            raise TypeError(f"q must be a number or a sequence of numbers, got {q!r}")
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must lie between 0 and 1, got {q!r}")
+        xp, kernels = self.backend.xp, self.backend.kernels
+        below = np.ceil(np.atleast_1d(levels).astype(float) * 2.0**32) - 1
+        ticks = self.backend.constant(np.maximum(below, 0).astype(np.uint32))
+
+        def quantiles(cloud: Cloud) -> Array:
+            weights, columns = cloud.weights, []
+            for values in xp.unstack(cloud.particles, axis=1):
+                order = xp.argsort(values, stable=False)
+                ranks = kernels.inverse_cdf(xp.take(weights, order), ticks)
+                columns.append(xp.take(values, xp.take(order, ranks)))
+            return xp.stack(columns, axis=1)
+
+        by_level = np.moveaxis(self._collect(quantiles), 1, 0)
+        return by_level if levels.ndim else np.asarray(by_level[0])
+
+    def expect(self, f: Callable[[Array], Array]) -> NDArray[np.float64]:
+        """Return the expectation of ``f(x_t)`` at each step, shape (T, ...).
+
+        Parameters
+        ----------
+        f : callable
+            Maps particles (N, d), on the backend, to values (N, ...).
+        """
+        if not callable(f):
+            raise TypeError(f"f must be a function of the particles, got {f!r}")
+        backend = self.backend
+
+        def average(cloud: Cloud) -> Array:
+            values = f(read_only(cloud.live_particles(backend)))
+            if getattr(values, "shape", ())[:1] != (self._size,):
+                raise ValueError(
+                    f"f must return a value for each particle, shape ({self._size}, ...), "
+                    f"got shape {getattr(values, 'shape', ())}; write x[..., 0] for a component"
+                )
+            weights = backend.xp.reshape(cloud.weights, (-1,) + (1,) * (values.ndim - 1))
+            return backend.xp.sum(weights * backend.real(values), axis=0)
+
+        averages = self._collect(average)
+        if np.isnan(averages).any():
+            t = np.argwhere(np.isnan(averages))[0, 0]
+            raise ValueError(f"f is NaN or infinite for some particles at t={t}")
+        return averages
+
+    def to_dataframe(self) -> Any:
+        """Return the columns ``mean_0, mean_1, ..., var_0, ...``, on `y`'s index if it had one.
+
+        The frame is a polars frame if `y` was one, and otherwise a pandas frame.
+        """
+        libraries = [self._labels.library] if self._labels.library else ["pandas", "polars"]
+        library = next(filter(importlib.util.find_spec, libraries), None)
+        if library is None:
+            raise ImportError("to_dataframe needs pandas or polars: pip install pandas")
+        columns = {
+            f"{name}_{j}": column.copy()
+            for name, table in (("mean", self.mean), ("var", self.var))
+            for j, column in enumerate(table.T)
+        }
+        index = {"index": self._labels.index} if library == "pandas" else {}
+        return importlib.import_module(library).DataFrame(columns, **index)
+
+    def _columns(self, which: int | slice) -> NDArray[np.float64]:
+        view: NDArray[np.float64] = read_only(self._summaries[:, which])
+        return view
+
+    def _each(self, function: Callable[[Cloud], Array]) -> list[Array]:
+        """Apply `function` to each cloud, and return the values in time order."""
+        values: list[Array] = [None] * len(self._summaries)
+        with activated(self.backend):
+            if self._held is not None:
+                return [function(cloud) for cloud in self._held]
+            assert self._replay is not None
+            self._replay(lambda t, cloud: values.__setitem__(t, function(cloud)))
+        return values
+
+    def _collect(self, function: Callable[[Cloud], Array]) -> NDArray[np.float64]:
+        return to_numpy(self.backend.xp.stack(self._each(function))).astype(float)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WeightedClouds(Marginals):
+    """Marginals whose particles and weights differ from step to step."""
+
+    @property
+    def ess(self) -> NDArray[np.float64]:
+        """The effective sample size at each step, shape (T,)."""
+        return self._columns(1)
+
+    @cached_property
+    def particles(self) -> Array:
+        """The particles, shape (T, N, d), on the backend."""
+        return self._stacked("particles", self.mean.shape[1])
+
+    @cached_property
+    def weights(self) -> Array:
+        """The normalised weights, shape (T, N), on the backend."""
+        return self._stacked("weights", 1)
+
+    def _stacked(self, name: str, width: int) -> Array:
+        if self._held is None:
+            raise ValueError(
+                f"the {name} are not held in memory. Filter with history='all' to keep them."
+            )
+        n_bytes = len(self._held) * self._size * width * self.backend.itemsize
+        require_room(self.backend, n_bytes, f"a copy of the {name}", "Use expect or quantile.")
+        return read_only(self.backend.xp.stack(self._each(lambda cloud: getattr(cloud, name))))

@@ -1,0 +1,151 @@
+"""Where a filter gets its uniforms: all that sets SQMC apart from SMC, besides the sort."""
+
+import inspect
+import math
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends import Array, Backend
+from sqmc_xp.qmc._sobol import SobolSet
+from sqmc_xp.qmc._streams import Seed, Stream
+
+RESAMPLING_SCHEMES = ("systematic", "stratified", "multinomial", "residual")
+
+
+class Sampler(ABC):
+    """The uniforms of each step, for `n` particles of dimension `dim`."""
+
+    sorts = True
+    ess_threshold = 1.0
+
+    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int) -> None:
+        self.backend, self.n, self.dim = backend, n, dim
+        self._selection = Stream(backend, seed, "selection")
+        self._moves = Stream(backend, seed, "moves")
+
+    @abstractmethod
+    def ancestors(self, t: int, weights: Array) -> Array:
+        """Resample: return `n` indices into `weights`."""
+
+    @abstractmethod
+    def moves(self, t: int) -> Array:
+        """Return the (n, dim) uniforms that move the resampled particles."""
+
+
+class ScrambledSobol(Sampler):
+    """Point ``k`` is a uniform in stratum ``k``, then point ``k`` of a Sobol' sequence.
+
+    This set in dimension ``dim + 1`` is already ordered by its first coordinate, as SQMC
+    wants. For a power of two it is a net as good as the one in dimension `dim`, and for any
+    other `n` its first coordinate is still stratified.
+    """
+
+    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int) -> None:
+        super().__init__(backend, seed, n, dim)
+        self._sobol = SobolSet(backend, n, dim)
+
+    def ancestors(self, t: int, weights: Array) -> Array:
+        return self.backend.kernels.inverse_cdf(weights, self._selection.strata(t, self.n))
+
+    def moves(self, t: int) -> Array:
+        return self._sobol.points(self._moves.key(t))
+
+
+class UnscrambledSobol(Sampler):
+    """The same points at every step, at the centres of their cells."""
+
+    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int) -> None:
+        super().__init__(backend, seed, n, dim)
+        corners = SobolSet(backend, n, dim).points(None)
+        # At a corner, the first point would be six deviations out at every step.
+        bits = (n - 1).bit_length()
+        self._points = corners - corners[0, 0] + 0.5 ** (bits + 1) if bits < 23 else corners
+        self._ticks = backend.kernels.strata(n, None, False, corners)
+
+    def ancestors(self, t: int, weights: Array) -> Array:
+        return self.backend.kernels.inverse_cdf(weights, self._ticks)
+
+    def moves(self, t: int) -> Array:
+        return self._points
+
+
+class SciPyEngine(Sampler):
+    """Points from a `scipy.stats.qmc` engine, made on the host and uploaded at each step."""
+
+    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int, engine: type) -> None:
+        super().__init__(backend, seed, n, dim)
+        self._engine = engine
+        self._seed_argument = "rng" if "rng" in inspect.signature(engine).parameters else "seed"
+        self._latest: tuple[int, Any] = (-1, None)
+
+    def ancestors(self, t: int, weights: Array) -> Array:
+        ticks = (self._points(t)[:, 0] * 2.0**32).astype(np.uint32)
+        on_device = self.backend.xp.asarray(ticks, device=self.backend.device)
+        return self.backend.kernels.inverse_cdf(weights, on_device)
+
+    def moves(self, t: int) -> Array:
+        edge = 2.0**-24 if self.backend.itemsize == 4 else 2.0**-33
+        inside = np.clip(self._points(t)[:, -self.dim :], edge, 1 - edge)
+        return self.backend.xp.asarray(
+            inside.astype(self.backend.dtype_name), device=self.backend.device
+        )
+
+    def _points(self, t: int) -> Any:
+        """Return the step's points, ordered by their first coordinate."""
+        step, points = self._latest
+        if step != t:
+            shape = (self.n, self.dim + (t > 0))
+            rng = np.random.default_rng(self._moves.key(t))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The balance properties")
+                points = self._engine(shape[1], **{self._seed_argument: rng}).random(self.n)
+            if points.shape != shape or not ((points >= 0) & (points < 1)).all():
+                raise ValueError(
+                    f"points={self._engine.__name__} must give {shape} numbers in [0, 1), "
+                    f"and gave shape {points.shape} from {points.min()} to {points.max()}"
+                )
+            points = points[np.argsort(points[:, 0], kind="stable")]
+            self._latest = (t, points)
+        return points
+
+
+class MonteCarlo(Sampler):
+    """Independent uniforms, and one of the classical resampling schemes."""
+
+    sorts = False
+
+    def __init__(
+        self, backend: Backend, seed: Seed, n: int, dim: int, scheme: str, ess_threshold: float
+    ) -> None:
+        super().__init__(backend, seed, n, dim)
+        self._scheme, self.ess_threshold = scheme, ess_threshold
+
+    def ancestors(self, t: int, weights: Array) -> Array:
+        if self._scheme == "residual":
+            return self._residual(t, weights)
+        if self._scheme == "multinomial":
+            ticks = self._selection.ticks(t, self.n)
+        else:
+            ticks = self._selection.strata(t, self.n, systematic=self._scheme == "systematic")
+        return self.backend.kernels.inverse_cdf(weights, ticks)
+
+    def moves(self, t: int) -> Array:
+        return self._moves.uniforms(t, self.n, self.dim)
+
+    def _residual(self, t: int, weights: Array) -> Array:
+        """Copy each particle ``floor(n * weight)`` times, and draw the rest multinomially."""
+        xp, slots = self.backend.xp, self.backend.arange(self.n)
+        expected = self.n * xp.where(weights > 0, weights, 0.0)
+        # Equal weights come out a rounding error above or below 1 / n. Both mean one copy.
+        slack = 8 * math.log2(self.n + 1) * float(xp.finfo(weights.dtype).eps)
+        copies = xp.floor(expected + slack)
+        ends = xp.cumulative_sum(xp.astype(copies, xp.int64))
+        # The trace of the weights keeps this a distribution when nothing is left over.
+        left_over = xp.where(expected > copies, expected - copies, 0.0) + 1e-20 * weights
+        drawn = self.backend.kernels.inverse_cdf(
+            left_over / xp.sum(left_over), self._selection.ticks(t, self.n)
+        )
+        return xp.where(slots < ends[-1], xp.searchsorted(ends, slots, side="right"), drawn)

@@ -1,0 +1,1 @@
+"""The smoothers, one to a file, on a shared backward kernel."""

@@ -1,0 +1,91 @@
+"""The backward kernel: the law of ``x_{t-1}`` among the particles, given ``x_t``.
+
+Its weights are ``W_{t-1}^n m_t(x_{t-1}^n, x_t) G_t(x_{t-1}^n, x_t)``, normalised over ``n``.
+No N x N matrix is ever held whole.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from sqmc_xp.backends import Array
+from sqmc_xp.backends.portable.backward import GaussianSources, row_blocks
+from sqmc_xp.backends.portable.gaussian import apply_matrix
+from sqmc_xp.distributions.gaussian import Gaussian
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.models.target import Target
+
+NEEDS_A_DENSITY = (
+    "A backward pass needs the transition's density. Give every component some noise, or use "
+    "smooth_fixed_lag, smooth_forward or sample_paths(run, method='genealogy')."
+)
+
+
+class BackwardKernel:
+    """The kernel from step `t` back to `cloud`, the filter's cloud at ``t - 1``.
+
+    Where the transition is Gaussian and the potential ignores ``x_{t-1}``, the fused kernels
+    do the work. Any other model is evaluated on blocks of pairs.
+    """
+
+    def __init__(self, fk: Target[Any], cloud: Cloud, t: int) -> None:
+        self.fk, self.cloud, self.t = fk, cloud, t
+        self.sources = cloud.live_particles(fk.backend)
+        self.transition = fk.transition(t, self.sources)
+        self.transition.require_density(NEEDS_A_DENSITY)
+        is_gaussian = type(self.transition.result).logpdf is Gaussian.logpdf
+        self.is_fused = is_gaussian and not fk.couples_states
+
+    def sums(self, targets: Array, weights: Array) -> Array:
+        """Return the (N,) average of the kernel over (M, d) targets with these weights."""
+        kernels, log_weights = self.fk.backend.kernels, self.cloud.log_weights
+        if self.is_fused:
+            return kernels.gaussian_sums(*self.whitened(targets), weights)
+        blocks = self.blocks(targets)
+        return sum(kernels.block_sums(block, log_weights, weights[rows]) for rows, block in blocks)
+
+    def draws(self, targets: Array, u: Array) -> Array:
+        """Return, for each of (M, d) targets, the index that its uniform selects, or -1."""
+        kernels, log_weights = self.fk.backend.kernels, self.cloud.log_weights
+        if self.is_fused:
+            return kernels.gaussian_draws(*self.whitened(targets), u)
+        blocks = self.blocks(targets)
+        drawn = [kernels.block_draws(block, log_weights, u[rows]) for rows, block in blocks]
+        return self.fk.backend.xp.concat(drawn)
+
+    def blocks(self, targets: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield ``log(m_t G_t)`` for a few targets at a time against all sources."""
+        backend, (n, d) = self.fk.backend, self.sources.shape
+        xp = backend.xp
+        for rows in row_blocks(targets.shape[0], backend.block_size() // (n * d)):
+            x = targets[rows, None, :]
+            block = self.transition.logpdf(x, (x.shape[0], n))
+            if self.fk.couples_states:
+                coupling = self.fk.log_coupling(self.t, *xp.broadcast_arrays(self.sources, x))
+                # The potential need not be defined for a move that cannot happen.
+                block = xp.where(block == -xp.inf, block, block + coupling)
+            yield rows, block
+
+    def whitened(self, targets: Array) -> tuple[GaussianSources, Array]:
+        """Return sources and targets in coordinates where the noise is standard normal."""
+        backend, (n, d), law = self.fk.backend, self.sources.shape, self.transition.result
+        assert isinstance(law, Gaussian)
+        xp = backend.xp
+        loc, scale, whitener = law._whitening(backend)
+        loc = xp.broadcast_to(loc, (n, d))
+        # The density at its own mean is the normalising constant, or NaN for a bad parameter.
+        log_weights = self.cloud.log_weights + self.transition.logpdf(loc, (n,))
+        # Centred first, a cloud far from the origin loses no digits to the scaling.
+        origin = targets[0, :]
+        centres, targets = loc - origin, targets - origin
+        if (scale is None or scale.ndim == 1) and (whitener is None or whitener.ndim == 2):
+            if scale is not None:
+                centres, targets = centres / scale, targets / scale
+            if whitener is not None:
+                centres, targets = apply_matrix(whitener, centres), apply_matrix(whitener, targets)
+            return GaussianSources(centres, log_weights), targets
+        inverse_scale = backend.full((n, d), 1.0) / (1.0 if scale is None else scale)
+        if whitener is None:
+            return GaussianSources(centres, log_weights, inverse_scale), targets
+        lower_triangle = [(i, j) for i in range(d) for j in range(i + 1)]
+        factors = xp.stack([whitener[..., i, j] * inverse_scale[:, j] for i, j in lower_triangle])
+        return GaussianSources(centres, log_weights, factors.T), targets

@@ -1,0 +1,78 @@
+"""Marginal backward smoothing: section 5.1 of Gerber & Chopin (2017)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp import _arguments
+from sqmc_xp.filtering.batch import FilterRun, require_run
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
+from sqmc_xp.filtering.results import Visitor, WeightedClouds
+from sqmc_xp.smoothing.backward import BackwardKernel
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SmoothedMarginals(WeightedClouds):
+    """The smoothing laws ``p(x_t | y)``, one step at a time."""
+
+
+def smooth_marginals(
+    run: FilterRun, *, method: str = "auto", progress: bool | None = None
+) -> SmoothedMarginals:
+    """Reweigh a filter's particles by the data that came after them.
+
+    Parameters
+    ----------
+    run : FilterRun
+        Of SQMC or SMC, with a history.
+    method : {"auto", "dense"}
+        "dense" sums over all pairs, in O(T N^2).
+    progress : bool, optional
+        As in `particle_filter`.
+
+    Returns
+    -------
+    SmoothedMarginals
+
+    References
+    ----------
+    Doucet, Godsill & Andrieu (2000); Gerber & Chopin (2017), section 5.1.
+    """
+    run = require_run(run)
+    _arguments.choice("method", method, ("auto", "dense"))
+    clouds: list[Cloud] = []
+    keep = None if run._held is None else lambda t, cloud: clouds.append(cloud)
+    summaries = _backward_pass(run, method, keep, progress)
+    warn_if_degenerate(summaries[:, 1], run._size)
+    return SmoothedMarginals(
+        backend=run.backend,
+        seed=run.seed,
+        _summaries=summaries,
+        _size=run._size,
+        _labels=run._labels,
+        _held=clouds[::-1] or None,
+        _replay=partial(_backward_pass, run, method),
+    )
+
+
+def _backward_pass(
+    run: FilterRun, method: str, visit: Visitor | None, progress: bool | None = False
+) -> NDArray[np.float64]:
+    backend, fk, filtered = run.backend, run._filter.fk, run._history.reader()
+
+    def step_back(later: Cloud | None, t: int) -> Cloud:
+        cloud = filtered(t)
+        if later is None:
+            return cloud
+        kernel = BackwardKernel(fk, cloud, t + 1)
+        weights = kernel.sums(later.live_particles(backend), later.weights)
+        return Cloud.weighted(backend, cloud.particles, backend.xp.log(weights))
+
+    times = range(fk.n_steps)[::-1]
+    _, table = run_pass(
+        backend, step_back, None, times, visit=visit, progress=progress, label="smoothing"
+    )
+    return table[::-1, 0]

@@ -1,0 +1,40 @@
+"""The uniforms that drive a backward pass, one for each path at each step."""
+
+from sqmc_xp.backends import Array, Backend
+from sqmc_xp.qmc._sobol import MOST_DIMENSIONS, SobolSet
+from sqmc_xp.qmc._streams import Seed, Stream, to_ticks
+
+KINDS = ("sequential", "sobol", "iid")
+
+
+class PathPoints:
+    """Uniforms of one of the `KINDS`, for `n` paths."""
+
+    def __init__(self, backend: Backend, kind: str, seed: Seed, n: int, n_steps: int) -> None:
+        self.backend, self.kind, self.seed, self.n = backend, kind, seed, n
+        self._last = n_steps - 1
+        self._stream = Stream(backend, seed, "paths")
+        self._qmc_steps = {"sobol": min(n_steps, MOST_DIMENSIONS)}.get(kind, 0)
+        if kind != "iid":
+            self._sobol = SobolSet(backend, n, max(self._qmc_steps, 1))
+
+    def final_ticks(self) -> Array:
+        """Return the ticks that select each path's last state."""
+        if self.kind != "sequential":
+            return to_ticks(self.backend, self._by_path(self._last))
+        # Shuffled, so that any subset of the paths is a fair sample.
+        shuffle = self._stream.permutation(self._last + 1, self.n)
+        return self.backend.xp.take(self._stream.strata(self._last, self.n), shuffle)
+
+    def ranked(self, t: int, order: Array) -> Array:
+        """Return the uniforms of step `t` for the paths `order`, ranked by their later state."""
+        if self.kind == "sequential":
+            # Rank and uniform together form a two-dimensional net (array-RQMC).
+            return self._sobol.coordinate(0, self._stream.key(t))
+        return self.backend.kernels.gather(self._by_path(t), order)
+
+    def _by_path(self, t: int) -> Array:
+        axis = self._last - t  # the best coordinates go to the first draws
+        if axis < self._qmc_steps:
+            return self._sobol.coordinate(axis, self._stream.key(t))
+        return self._stream.uniforms(t, self.n)[:, 0]
