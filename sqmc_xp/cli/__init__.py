@@ -1,0 +1,35 @@
+"""The command line."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from sqmc_xp.backends import get_backend, use_backend
+from sqmc_xp.cli.demo import demo
+from sqmc_xp.errors import SqmcError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="python -m sqmc_xp", description="Sequential quasi-Monte Carlo smoothing."
+    )
+    shared = argparse.ArgumentParser(add_help=False)
+    shared.add_argument("--backend", metavar="NAME", help="numpy, cupy, auto or a registered name")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo_parser = commands.add_parser(
+        "demo", parents=[shared], help="smooth the volatility of US growth"
+    )
+    demo_parser.add_argument(
+        "--particles", type=int, default=1024, metavar="N", help="how many (default: 1024)"
+    )
+    arguments = parser.parse_args(argv)
+    if arguments.command == "demo" and arguments.particles < 2:
+        demo_parser.error("--particles must be at least 2")
+    try:
+        with use_backend(arguments.backend or get_backend().name):
+            demo(arguments.particles)
+            return 0
+    except (SqmcError, ValueError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1

@@ -1,0 +1,116 @@
+"""Smooth the volatility of US GDP and investment growth."""
+
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp import datasets
+from sqmc_xp.backends import array_namespace, get_backend
+from sqmc_xp.errors import DegeneracyWarning
+from sqmc_xp.filtering.batch import particle_filter
+from sqmc_xp.models import StochasticVolatility
+from sqmc_xp.smoothing.marginal import SmoothedMarginals, smooth_marginals
+
+PICTURE = Path("sqmc_xp_demo.png")
+_SERIES = ("GDP", "Investment")
+_N_RUNS = 10
+_CORRELATION = [[1, 0.8, 0, 0], [0.8, 1, 0, 0], [0, 0, 1, 0.8], [0, 0, 0.8, 1]]
+
+
+class _Study(NamedTuple):
+    """What repeated runs of one method showed."""
+
+    smoothed: SmoothedMarginals
+    log_likelihood: float
+    filter_seconds: float
+    smoother_seconds: float
+    state_error: float
+    likelihood_error: float
+    least_ess: float
+
+
+def demo(n_particles: int) -> None:
+    """Print a summary, and save a picture if matplotlib is installed."""
+    y = datasets.us_growth()
+    y = y - y.mean(axis=0)
+    years = 1959.25 + np.arange(len(y)) / 4
+    model = StochasticVolatility([-0.6, 2.7], phi=0.95, psi=0.05, correlation=_CORRELATION)
+    backend = get_backend()
+    print(f"Volatility of US growth, 1959 to 2009 ({len(y)} quarters; data: FRED)")
+    print(f"Backend {backend.name}, {backend.dtype_name}, {n_particles} particles")
+    print("The first run on a machine takes some seconds to compile its kernels.\n", flush=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DegeneracyWarning)  # the table has the least ESS instead
+        sqmc = _study(model, y, n_particles, method="sqmc")
+        smc = _study(model, y, n_particles, method="smc", ess_threshold=1.0)
+
+    volatility = sqmc.smoothed.expect(lambda x: array_namespace(x).exp(x / 2))
+    print("Smoothed standard deviation of quarterly growth, in per cent")
+    print(f"{'':8}{_SERIES[0]:>8}{_SERIES[1]:>13}")
+    for decade in range(1960, 2010, 10):
+        gdp, investment = volatility[years // 10 == decade // 10].mean(axis=0)
+        print(f"  {decade}s {gdp:8.2f}{investment:13.2f}")
+
+    print(f"\n{f'Over {_N_RUNS} runs of each':38}{'SQMC':>10}{'SMC':>10}")
+    for label, field, form in (
+        ("log-likelihood", "log_likelihood", ".2f"),
+        ("error (sd) of the log-likelihood", "likelihood_error", ".4f"),
+        ("error (sd) of a smoothed state", "state_error", ".4f"),
+        ("least effective sample size", "least_ess", ".0f"),
+        ("filter, seconds", "filter_seconds", ".3f"),
+        ("smoother, seconds", "smoother_seconds", ".3f"),
+    ):
+        print(f"  {label:36}{getattr(sqmc, field):10{form}}{getattr(smc, field):10{form}}")
+    gain = (smc.state_error / sqmc.state_error) ** 2
+    print(f"\nSMC would need about {gain:.0f} times the particles to smooth as accurately.")
+    print(_save_picture(years, y, sqmc.smoothed))
+
+
+def _study(model: StochasticVolatility, y: Any, n_particles: int, **options: Any) -> _Study:
+    means, log_likelihoods, seconds = [], [], []
+    least_ess = float(n_particles)
+    for seed in range(_N_RUNS):
+        start = time.perf_counter()
+        run = particle_filter(model, y, n_particles=n_particles, seed=seed, **options)
+        filtered = time.perf_counter()
+        smoothed = smooth_marginals(run)
+        seconds.append((filtered - start, time.perf_counter() - filtered))
+        least_ess = min(least_ess, run.ess.min(), smoothed.ess.min())
+        means.append(smoothed.mean)
+        log_likelihoods.append(run.log_likelihood)
+    filter_seconds, smoother_seconds = np.median(seconds, axis=0)
+    return _Study(
+        smoothed,
+        float(np.mean(log_likelihoods)),
+        filter_seconds,
+        smoother_seconds,
+        state_error=float(np.sqrt(np.var(means, axis=0, ddof=1).mean())),
+        likelihood_error=float(np.std(log_likelihoods, ddof=1)),
+        least_ess=least_ess,
+    )
+
+
+def _save_picture(years: NDArray[Any], y: NDArray[Any], smoothed: SmoothedMarginals) -> str:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        return "Install matplotlib to get a picture too."
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    low, median, high = np.exp(smoothed.quantile([0.05, 0.5, 0.95]) / 2)
+    for j, axes in enumerate(figure.subplots(2, sharex=True)):
+        axes.plot(years, np.abs(y[:, j]), ".", color="0.6", label="|growth - its mean|")
+        axes.plot(years, median[:, j], label="smoothed volatility")
+        axes.fill_between(years, low[:, j], high[:, j], alpha=0.25, label="90% band")
+        axes.set_ylabel(f"{_SERIES[j]}, % a quarter")
+    figure.axes[0].set_title("Volatility of US growth")
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, ncols=3, frameon=False, loc="outside lower center")
+    try:
+        figure.savefig(PICTURE, dpi=110)
+    except OSError as error:
+        return f"Could not save {PICTURE}: {error.strerror}."
+    return f"Saved {PICTURE}"

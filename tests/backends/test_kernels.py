@@ -1,0 +1,87 @@
+"""Each backend's kernels against the portable ones, and those against brute force."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import special
+
+import sqmc_xp as sx
+from sqmc_xp.backends import activated
+from sqmc_xp.backends.kernels import Kernels
+from sqmc_xp.backends.portable.backward import GaussianSources
+from sqmc_xp.backends.trials import TRIALS, mismatch
+
+
+def test_every_kernel_has_trials():
+    assert set(TRIALS) == {field.name for field in dataclasses.fields(Kernels)}
+
+
+@pytest.mark.parametrize("kernel", TRIALS)
+@pytest.mark.parametrize("n", [1, 7, 700])
+def test_each_kernel_matches_its_portable_version(backend, kernel, n):
+    assert mismatch(backend, kernel, n) is None
+
+
+@pytest.mark.parametrize("kernel", TRIALS)
+def test_the_comparison_notices_a_wrong_kernel(kernel):
+    def nudge(result):
+        if isinstance(result, tuple):
+            return nudge(result[0]), *result[1:]
+        return result * (1 + 1e-6) if result.dtype.kind == "f" else np.roll(result, 1)
+
+    right = getattr(Kernels(), kernel)
+    broken = sx.Backend(np, kernels={kernel: lambda *arguments: nudge(right(*arguments))})
+    assert kernel in mismatch(broken, kernel, 70)
+
+
+def call(backend, kernel, *arguments):
+    def move(value):
+        if isinstance(value, GaussianSources):
+            return GaussianSources(*map(move, value))
+        if not isinstance(value, np.ndarray):
+            return value
+        return backend.real(value) if value.dtype.kind == "f" else backend.constant(value)
+
+    with activated(backend):
+        return sx.to_numpy(getattr(backend.kernels, kernel)(*map(move, arguments)))
+
+
+def test_the_normal_quantile_is_scipys(backend):
+    smallest = -300 if backend.itemsize == 8 else -37
+    tails = np.logspace(smallest, -1, 600)
+    u = np.concatenate([[0, 1], tails, 1 - tails, np.linspace(0.01, 0.99, 999)])
+    u = u.astype(backend.dtype_name)[:, None]
+    z = call(backend, "gaussian_ppf", u, np.zeros(1), None, None)
+    np.testing.assert_allclose(z, special.ndtri(u.astype(float)), rtol=20 * np.finfo(u.dtype).eps)
+
+
+def test_the_inverse_cdf_never_overruns_or_picks_a_zero_weight(backend):
+    weights = np.random.default_rng(0).random(2**20)
+    weights[[0, 1, -1]] = 0
+    weights /= weights.sum()
+    ticks = np.array([0, 2**31, 2**32 - 1], np.uint32)
+    first, middle, last = call(backend, "inverse_cdf", weights, ticks)
+    assert (first, last) == (2, 2**20 - 2)
+    assert abs(middle - np.searchsorted(np.cumsum(weights), 0.5)) <= 1
+
+
+def test_weights_of_nan_give_valid_indices(backend):
+    ticks = np.array([0, 5, 2**32 - 1], np.uint32)
+    indices = call(backend, "inverse_cdf", np.full(9, np.nan), ticks)
+    assert ((indices >= 0) & (indices < 9)).all()
+
+
+def test_backward_sums_and_draws_equal_brute_force(backend):
+    rng = np.random.default_rng(0)
+    centres, targets, u = rng.normal(size=(600, 2)), rng.normal(size=(50, 2)), rng.random(50)
+    targets[7] = 45  # this row underflows unless it is taken relative to its own peak
+    log_weights = np.where(rng.random(600) < 0.3, -np.inf, rng.normal(size=600))
+    weights = rng.dirichlet(np.ones(50))
+    distances = ((targets[:, None] - centres) ** 2).sum(axis=-1)
+    rows = special.softmax(log_weights - distances / 2, axis=1)
+    sources = GaussianSources(centres, log_weights)
+    sums = call(backend, "gaussian_sums", sources, targets, weights)
+    np.testing.assert_allclose(sums, weights @ rows, rtol=1e-11 if backend.itemsize == 8 else 1e-3)
+    expected = [np.searchsorted(np.cumsum(row), v) for row, v in zip(rows, u, strict=True)]
+    assert call(backend, "gaussian_draws", sources, targets, u).tolist() == expected

@@ -1,0 +1,51 @@
+import os
+
+import array_api_strict
+import pytest
+from hypothesis import HealthCheck, settings
+
+import sqmc_xp as sx
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("SQMC_XP_NUM_THREADS", "1")  # the workers already fill the cores
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+# These stand in for a GPU: they refuse to mix with host arrays or to leave the standard.
+array_api_strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
+for name, device in (("strict", "device1"), ("strict32", "no_float64")):
+    sx.register_backend(
+        name, lambda device=device: sx.Backend(array_api_strict, array_api_strict.Device(device))
+    )
+
+GPU = ["cupy"] if "cupy" in sx.available_backends() else []
+DOUBLE = [(name, "float64") for name in ["numpy", "strict", *GPU]]
+SINGLE = [(name, "float32") for name in ["numpy", "strict32", *GPU]]
+
+
+@pytest.fixture(params=DOUBLE + SINGLE, ids="-".join)
+def backend(request):
+    """Run the test on every backend, in both precisions."""
+    name, dtype = request.param
+    with sx.use_backend(name, dtype=dtype) as selected:
+        yield selected
+
+
+def pytest_collection_modifyitems(config, items):
+    """Keep tests marked `float64` or `float32` to that precision."""
+
+    def is_wanted(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        _, dtype = parameters.get("backend", (None, None))
+        other = {"float64": "float32", "float32": "float64"}.get(dtype)
+        return other is None or item.get_closest_marker(other) is None
+
+    items[:] = filter(is_wanted, items)

@@ -1,0 +1,102 @@
+"""Each algorithm on a small problem, for the tests that compare and watch the backends.
+
+A scenario takes the number of steps and a seed, and returns NumPy arrays.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import sqmc_xp as sx
+from sqmc_xp import distributions as dist
+from tests.examples import MATRICES, case
+
+N_PARTICLES = 50
+
+
+@dataclass(frozen=True)
+class WithMatrices(sx.StateSpaceModel):
+    """NumPy arrays as fields, as a class attribute, and as constants inside the methods."""
+
+    F: np.ndarray
+    Q: np.ndarray
+    covariate: np.ndarray
+    H = MATRICES["H"]
+
+    def initial(self):
+        return dist.Normal([1.0, -1.0, 0.5], 1.0)
+
+    def transition(self, t, x_prev):
+        xp = sx.array_namespace(x_prev)
+        scale = 0.8 + 0.2 * xp.tanh(x_prev * sx.asarray([1, -1, 2], like=x_prev))
+        return dist.MultivariateNormal(x_prev @ self.F.T + self.covariate[t], self.Q, scale)
+
+    def observation(self, t, x):
+        return dist.MultivariateNormal(x @ self.H.T, MATRICES["R"])
+
+
+class VaryingCovariance(WithMatrices):
+    def transition(self, t, x_prev):
+        outer = x_prev[..., :, None] * x_prev[..., None, :]
+        return dist.MultivariateNormal(x_prev @ self.F.T, self.Q + 0.02 * outer)
+
+
+def with_matrices(n_steps, cls=WithMatrices):
+    model = cls(MATRICES["F"], MATRICES["Q"], np.sin(np.arange(n_steps)))
+    return model, case("three_d", n_steps).y
+
+
+def named(name):
+    return lambda n_steps: case(name, n_steps)[:2]
+
+
+def filtered(problem, **options):
+    def run(n_steps, seed):
+        return sx.particle_filter(*problem(n_steps), n_particles=N_PARTICLES, seed=seed, **options)
+
+    return run
+
+
+def filtering(problem, **options):
+    def scenario(n_steps, seed):
+        run = filtered(problem, **options)(n_steps, seed)
+        return [run.log_likelihood_steps, run.mean, run.var, run.ess]
+
+    return scenario
+
+
+def smoothing(problem, smoother, **options):
+    def scenario(n_steps, seed):
+        result = smoother(filtered(problem, **options)(n_steps, seed), seed)
+        return [result.mean, result.var]
+
+    return scenario
+
+
+def marginals(run, seed):
+    return sx.smooth_marginals(run)
+
+
+def paths(**options):
+    return lambda run, seed: sx.sample_paths(run, 37, seed=seed, **options)
+
+
+def summaries(n_steps, seed):
+    run = filtered(with_matrices)(n_steps, seed)
+    return [run.quantile([0.1, 0.5]), run.expect(lambda x: x[:, 0] > 0), run.expect(lambda x: x**2)]
+
+
+SCENARIOS = {
+    "sqmc": filtering(with_matrices),
+    "smc": filtering(with_matrices, method="smc"),
+    "unscrambled": filtering(named("leverage"), points="unscrambled"),
+    "summaries": summaries,
+    "marginals": smoothing(named("three_d"), marginals),
+    "marginals-scaled": smoothing(named("heteroscedastic"), marginals),
+    "marginals-triangular": smoothing(with_matrices, marginals),
+    "marginals-varying": smoothing(lambda n: with_matrices(n, VaryingCovariance), marginals),
+    "marginals-blocks": smoothing(named("leverage"), marginals),
+    "paths-sequential": smoothing(with_matrices, paths()),
+    "paths-sobol": smoothing(named("nile"), paths(points="sobol")),
+    "paths-iid-blocks": smoothing(named("feynman_kac"), paths(), method="smc"),
+}
