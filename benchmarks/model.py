@@ -1,0 +1,41 @@
+"""The paper's model, written as a user would write it, so that no built-in can be favoured."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import sqmc_xp as sx
+from benchmarks.workers import MU, PHI, covariances
+from sqmc_xp import distributions as dist
+
+REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "sv2.csv"
+
+
+@dataclass(frozen=True)
+class Volatility(sx.StateSpaceModel):
+    mu: float
+    phi: float
+    state_cov: np.ndarray
+    return_cov: np.ndarray
+
+    def initial(self) -> dist.Distribution:
+        return dist.MultivariateNormal(self.mu, self.state_cov / (1 - self.phi**2))
+
+    def transition(self, t: int, x_prev: Any) -> dist.Distribution:
+        return dist.MultivariateNormal(self.mu + self.phi * (x_prev - self.mu), self.state_cov)
+
+    def observation(self, t: int, x: Any) -> dist.Distribution:
+        return dist.MultivariateNormal(0.0, self.return_cov, sx.array_namespace(x).exp(x / 2))
+
+
+def paper_model(d: int = 2) -> Volatility:
+    return Volatility(MU, PHI, *covariances(d))
+
+
+def returns(d: int = 2, n_steps: int = 400) -> np.ndarray:
+    """Return the reference series where it is long and wide enough, and else a simulated one."""
+    if d == 2 and n_steps <= 400:
+        return np.loadtxt(REFERENCE, delimiter=",", skiprows=1)[:n_steps, :2]
+    return sx.simulate(paper_model(d), n_steps, seed=0)[1]

@@ -1,0 +1,52 @@
+"""Jobs for particles, which computes in float64 only."""
+
+from typing import Any
+
+import numpy as np
+import particles
+from particles import distributions as dists
+from particles import state_space_models as ssm
+
+from benchmarks.workers import MU, PHI, Job, Runner, covariances, serve
+
+
+class Volatility(ssm.StateSpaceModel):
+    def PX0(self) -> Any:
+        return dists.MvNormal(loc=np.full(self.d, MU), cov=self.state_cov / (1 - PHI**2))
+
+    def PX(self, t: int, xp: Any) -> Any:
+        return dists.MvNormal(loc=MU + PHI * (xp - MU), cov=self.state_cov)
+
+    def PY(self, t: int, xp: Any, x: Any) -> Any:
+        return dists.MvNormal(loc=np.zeros(self.d), scale=np.exp(x / 2), cov=self.return_cov)
+
+
+def make_model(job: Job) -> Any:
+    if job.d == 1:  # its scalar model is faster than a 1 x 1 multivariate one
+        return ssm.StochVol(mu=MU, rho=PHI, sigma=covariances(1)[0].item() ** 0.5)
+    state_cov, return_cov = covariances(job.d)
+    return Volatility(d=job.d, state_cov=state_cov, return_cov=return_cov)
+
+
+def prepare(job: Job, y: np.ndarray) -> Runner:
+    fk = ssm.Bootstrap(ssm=make_model(job), data=y)
+
+    def run_filter(seed: int, keep: bool) -> Any:
+        np.random.seed(seed)  # noqa: NPY002
+        run = particles.SMC(
+            fk=fk, N=job.n, qmc=job.method == "sqmc", ESSrmin=1, store_history=keep, collect="off"
+        )
+        run.run()
+        return run
+
+    if job.task == "filter":
+        return lambda seed: {"log_likelihood": run_filter(seed, False).logLt}
+    history = run_filter(0, True).hist
+    sample = (
+        history.backward_sampling_qmc if job.method == "sqmc" else history.backward_sampling_ON2
+    )
+    return lambda seed: {"mean": np.mean(sample(job.n), axis=1)}
+
+
+if __name__ == "__main__":
+    serve(prepare, warm_in_full=False)

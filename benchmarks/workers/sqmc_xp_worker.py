@@ -1,0 +1,37 @@
+"""Jobs for sqmc_xp."""
+
+from typing import Any
+
+import numpy as np
+
+import sqmc_xp as sx
+from benchmarks.model import paper_model
+from benchmarks.workers import Job, Runner, serve
+
+
+def prepare(job: Job, y: np.ndarray) -> Runner:
+    model = paper_model(job.d)
+
+    def run_filter(seed: int, history: str) -> Any:
+        options = {"ess_threshold": 1.0} if job.method == "smc" else {}
+        with sx.use_backend("numpy", dtype=job.dtype):
+            return sx.particle_filter(
+                model,
+                y,
+                n_particles=job.n,
+                method=job.method,
+                history=history,
+                seed=seed,
+                **options,
+            )
+
+    if job.task == "filter":
+        return lambda seed: {"log_likelihood": run_filter(seed, "none").log_likelihood}
+    run = run_filter(0, "all")
+    if job.task == "paths":
+        return lambda seed: {"mean": sx.sample_paths(run, seed=seed).paths.mean(axis=0)}
+    return lambda seed: {"mean": sx.smooth_marginals(run, method=job.variant).mean}
+
+
+if __name__ == "__main__":
+    serve(prepare, warm_in_full=False)
