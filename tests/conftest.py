@@ -1,10 +1,14 @@
+import importlib.util
 import os
+from functools import partial
 
 import array_api_strict
 import pytest
 from hypothesis import HealthCheck, settings
 
 import sqmc_xp as sx
+from sqmc_xp.backends.gpu import cupy_backend
+from tests.strict import strict_backend
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("SQMC_XP_NUM_THREADS", "1")  # the workers already fill the cores
@@ -22,11 +26,19 @@ settings.load_profile("seeded")
 # These stand in for a GPU: they refuse to mix with host arrays or to leave the standard.
 array_api_strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
 for name, device in (("strict", "device1"), ("strict32", "no_float64")):
-    sx.register_backend(
-        name, lambda device=device: sx.Backend(array_api_strict, array_api_strict.Device(device))
-    )
+    sx.register_backend(name, partial(strict_backend, device))
 
-GPU = ["cupy"] if "cupy" in sx.available_backends() else []
+
+def gpu_names():
+    """Take in cupy wherever it has a device, so that a wrong kernel fails and is not skipped."""
+    try:
+        cupy_backend()
+    except sx.BackendUnavailableError:
+        return []
+    return ["cupy"]
+
+
+GPU = gpu_names()
 DOUBLE = [(name, "float64") for name in ["numpy", "strict", *GPU]]
 SINGLE = [(name, "float32") for name in ["numpy", "strict32", *GPU]]
 
@@ -37,6 +49,28 @@ def backend(request):
     name, dtype = request.param
     with sx.use_backend(name, dtype=dtype) as selected:
         yield selected
+
+
+CUDA_WHEELS = {"cupy": "CuPy", "numba_cuda": "numba-cuda"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-cuda", action="store_true", help="fail if a cuda test is skipped")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda"):
+        for module, wheel in CUDA_WHEELS.items():
+            if importlib.util.find_spec(module) is None:
+                pytest.skip(f"needs {wheel}: pip install --group cuda-checks")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.get_closest_marker("cuda") and item.config.getoption("require_cuda"):
+        report.outcome, report.longrepr = "failed", f"a cuda test was skipped: {report.longrepr}"
+    return report
 
 
 def pytest_collection_modifyitems(config, items):

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -14,7 +15,19 @@ import numpy as np
 from sqmc_xp import _arguments
 from sqmc_xp.backends.arrays import Array, array_namespace, to_numpy
 from sqmc_xp.backends.backend import Backend
+from sqmc_xp.backends.gpu import cupy_backend
+from sqmc_xp.backends.trials import TRIALS, mismatch
 from sqmc_xp.errors import BackendUnavailableError
+
+
+class UnsupportedDtype(BackendUnavailableError):
+    """The backend works, but not in this precision."""
+
+
+class FailedTrial(BackendUnavailableError):
+    """A GPU is there, but a kernel does not run correctly on it."""
+
+    backend: Backend
 
 
 def _numpy_backend() -> Backend:
@@ -23,7 +36,7 @@ def _numpy_backend() -> Backend:
     return Backend(np, kernels=cpu.KERNELS)
 
 
-_BUILT_IN: dict[str, Callable[[], Backend]] = {"numpy": _numpy_backend}
+_BUILT_IN: dict[str, Callable[[], Backend]] = {"numpy": _numpy_backend, "cupy": cupy_backend}
 _factories = dict(_BUILT_IN)
 _instances: dict[tuple[str, str], Backend] = {}
 _lock = threading.RLock()
@@ -148,7 +161,12 @@ def resolve(name: str, dtype: Any) -> Backend:
     dtype_name = dtype.name if isinstance(dtype, np.dtype) else getattr(dtype, "__name__", dtype)
     _arguments.choice("dtype", dtype_name, ("float64", "float32"))
     if name == "auto":
-        name = "cupy" if "cupy" in _factories and _works("cupy") else "numpy"
+        try:
+            return resolve("cupy", dtype_name)
+        except BackendUnavailableError as error:
+            if isinstance(error, FailedTrial):
+                warnings.warn(f"Using the CPU. {error}", RuntimeWarning, stacklevel=3)
+            return resolve("numpy", dtype_name)
     with _lock:
         factories = _factories if name in _factories else _all_factories()
         _arguments.choice("backend name", name, [*factories, "auto"])
@@ -168,10 +186,24 @@ def _create(name: str, factory: Callable[[], Backend], dtype_name: str) -> Backe
     try:
         chosen.full(1, 0.0)
     except (TypeError, ValueError) as error:
-        raise BackendUnavailableError(
+        raise UnsupportedDtype(
             f"backend {name!r} cannot hold {dtype_name} ({error}); select another dtype"
         ) from error
+    if name == "cupy":
+        _try_kernels(chosen)
     return chosen
+
+
+def _try_kernels(backend: Backend) -> None:
+    """Hold each kernel to its definition on a tiny input, before anyone relies on the device."""
+    for kernel in TRIALS:
+        if fault := mismatch(backend, kernel, 300, first_only=True):
+            error = FailedTrial(
+                f"A GPU kernel gives wrong results or none: {fault}. For a full report run "
+                "`python -m sqmc_xp check --backend cupy`."
+            )
+            error.backend = backend
+            raise error
 
 
 def _works(name: str) -> bool:

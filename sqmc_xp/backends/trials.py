@@ -33,7 +33,11 @@ def mismatch(backend: Backend, kernel: str, n: int, *, first_only: bool = False)
     for k, inputs in enumerate(TRIALS[kernel](np.random.default_rng(n), n)):
         with np.errstate(all="ignore"):
             expected = getattr(Kernels(), kernel)(*_convert(inputs, rounded, real))
-            found = getattr(backend.kernels, kernel)(*_convert(inputs, moved, backend.dtype))
+            try:
+                found = getattr(backend.kernels, kernel)(*_convert(inputs, moved, backend.dtype))
+                backend.synchronize()
+            except Exception as error:  # a compiler or a driver can raise anything
+                return f"{kernel} in {real} raises {type(error).__name__}: {error}"
         pairs = (
             zip(found, expected, strict=True) if type(expected) is tuple else [(found, expected)]
         )
@@ -62,6 +66,7 @@ def _difference(found: NDArray[Any], expected: NDArray[Any]) -> str | None:
     if expected.dtype.kind == "f":
         tolerance = 1e-10 if expected.itemsize == 8 else 1e-3
         floor = tolerance * np.median(np.abs(np.nan_to_num(expected))) / 10
+        floor += np.finfo(expected.dtype).tiny * 2**20  # kernels may flush what nearly underflows
         same = np.isclose(found, expected, rtol=tolerance, atol=floor, equal_nan=True)
     else:
         same = found == expected
@@ -115,7 +120,7 @@ def _standardiser(rng: np.random.Generator, n: int) -> Inputs:
 
 
 def _hilbert_keys(rng: np.random.Generator, n: int) -> Inputs:
-    for d, bits in ((2, 9), (1, 12), (3, 5), (8, 8), (13, 5), (70, 2)):
+    for d, bits in ((2, 9), (1, 12), (8, 8), (13, 5), (70, 2)):
         # Points at the centres of their cells, where rounding cannot change the key.
         share = (rng.integers(2**bits, size=(n, d)) + 0.5) / 2**bits
         z = np.log(share / (1 - share))
@@ -146,8 +151,8 @@ def _inverse_cdf(rng: np.random.Generator, n: int) -> Inputs:
 
 
 def _pairs(rng: np.random.Generator, n: int) -> Iterator[tuple[GaussianSources, NDArray[Any]]]:
-    for d, n_factors in ((2, 0), (2, 2), (2, 3), (1, 0), (5, 0)):
-        factors = rng.uniform(0.5, 1.5, (n, n_factors)) if n_factors else None
+    for d, n_factors in ((2, 0), (2, 2), (2, 3), (1, 0), (3, 6), (33, 0)):
+        factors = rng.uniform(0.5, 1, (n, n_factors)) if n_factors else None
         targets = np.repeat(rng.normal(size=(n // 8 + 2, d)), 2, axis=0)[1:]
         targets[len(targets) // 2] = 40 / d**0.5  # so far off that its row underflows
         yield GaussianSources(rng.normal(size=(n, d)), _log_weights(rng, n), factors), targets

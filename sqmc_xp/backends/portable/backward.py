@@ -7,7 +7,7 @@ no mass makes the sums NaN, unless its weight is zero, and makes its draw -1.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from sqmc_xp.backends.arrays import Array, array_namespace
@@ -51,18 +51,30 @@ def draw_from_rows(masses: Array, u: Array) -> Array:
     return xp.where(xp.sum(masses, axis=1) > 0, drawn, -1)
 
 
-def gaussian_sums(sources: GaussianSources, targets: Array, target_weights: Array) -> Array:
+def gaussian_sums(
+    sources: GaussianSources,
+    targets: Array,
+    target_weights: Array,
+    block_sums: Callable[[Array, Array, Array], Array] = block_sums,
+    pairs_per_block: int = _PAIRS_PER_BLOCK,
+) -> Array:
     """Return the (N,) sums for (M, d) targets."""
     total = array_namespace(targets).zeros_like(sources.log_weights)
-    for rows in row_blocks(targets.shape[0], _PAIRS_PER_BLOCK // total.shape[0]):
+    for rows in row_blocks(targets.shape[0], pairs_per_block // total.shape[0]):
         block = gaussian_block(sources, targets[rows, :])
         total = total + block_sums(block, sources.log_weights, target_weights[rows])
     return total
 
 
-def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
+def gaussian_draws(
+    sources: GaussianSources,
+    targets: Array,
+    u: Array,
+    block_draws: Callable[[Array, Array, Array], Array] = block_draws,
+    pairs_per_block: int = _PAIRS_PER_BLOCK,
+) -> Array:
     """Return the (M,) draws for (M, d) targets. Overrides gain if equal targets are adjacent."""
-    blocks = row_blocks(targets.shape[0], _PAIRS_PER_BLOCK // sources.centres.shape[0])
+    blocks = row_blocks(targets.shape[0], pairs_per_block // sources.centres.shape[0])
     draws = [
         block_draws(gaussian_block(sources, targets[rows, :]), sources.log_weights, u[rows])
         for rows in blocks

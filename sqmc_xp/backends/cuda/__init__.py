@@ -1,0 +1,22 @@
+"""numba.cuda overrides of the portable kernels, for CuPy arrays.
+
+A kernel is an undecorated function from a cached factory, which fixes its dtype and its
+sizes; `launch` compiles it. Every constant in a kernel is cast, because a bare literal
+would silently turn float32 into float64, and uint64 into int64.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from sqmc_xp.backends.cuda import backward, hilbert, points
+
+KERNELS: dict[str, Callable[..., Any]] = {
+    "sobol": points.sobol,
+    "uniforms": points.uniforms,
+    "strata": points.strata,
+    "hilbert_keys": hilbert.hilbert_keys,
+    "gaussian_sums": backward.gaussian_sums,
+    "gaussian_draws": backward.gaussian_draws,
+    "block_sums": backward.block_sums,
+    "block_draws": backward.block_draws,
+}

@@ -1,0 +1,61 @@
+"""The one import of numba.cuda, and the launch of a kernel on CuPy's current stream."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar, cast
+
+from numba import cuda
+
+from sqmc_xp.backends.arrays import Array, array_namespace
+
+__all__ = ["THREADS", "contiguous", "cuda", "device_function", "empty", "launch", "launch_over"]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+THREADS = 128
+"""Per block. It is also the length of a tile in shared memory."""
+
+_MOST_BLOCKS = 2**14  # in a grid-stride loop; this is several waves on any card
+
+
+def device_function(function: Function) -> Function:
+    """Compile a function into the kernels that call it."""
+    return cast(Function, cuda.jit(device=True, inline="always")(function))
+
+
+def launch(kernel: Callable[..., None], grid: tuple[int, ...], *arguments: Any) -> None:
+    """Queue a kernel behind CuPy's work. CuPy arrays are passed as they are, with no copy."""
+    stream = cuda.external_stream(current_stream_pointer())
+    with warnings.catch_warnings():
+        # A small cloud means a small grid, and CuPy's default stream has the pointer 0.
+        warnings.filterwarnings("ignore", ".*Grid size|Stream 0 is passed")
+        _compiled(kernel)[grid, THREADS, stream](*arguments)
+
+
+def launch_over(kernel: Callable[..., None], n: int, *arguments: Any) -> None:
+    """Launch a kernel whose grid-stride loop covers ``range(n)``."""
+    if n > 0:
+        launch(kernel, (min(-(-n // THREADS), _MOST_BLOCKS),), *arguments)
+
+
+def current_stream_pointer() -> int:
+    """Return the stream that CuPy is queueing its own work on."""
+    import cupy
+
+    return int(cupy.cuda.get_current_stream().ptr)
+
+
+def contiguous(x: Array) -> Array:
+    """Return `x` in C order, as any other layout would compile the kernel once more."""
+    return array_namespace(x).ascontiguousarray(x)
+
+
+def empty(shape: int | tuple[int, ...], like: Array, dtype: Any = None) -> Array:
+    """Allocate an output beside `like`."""
+    return array_namespace(like).empty(shape, dtype=like.dtype if dtype is None else dtype)
+
+
+@cache
+def _compiled(kernel: Callable[..., None]) -> Any:
+    return cuda.jit(kernel)

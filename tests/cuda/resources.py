@@ -1,0 +1,56 @@
+"""Print the table of kernel resources in docs/gpu.md: ``python -m tests.cuda.resources``."""
+
+import inspect
+import re
+
+import pytest
+
+import sqmc_xp as sx
+from sqmc_xp.backends.trials import mismatch
+from tests.cuda.compiling import ARCHITECTURES, assemble, ptx_for
+from tests.cuda.conftest import OVERRIDES, cuda_kernels_on_numpy
+from tests.cuda.emulator import Emulator
+
+
+def label(kernel, arguments):
+    settings = inspect.getclosurevars(kernel).nonlocals
+    name = kernel.__name__.removesuffix("_kernel")
+    if name == "draw":
+        return "draw, Gaussian" if arguments[1].ndim == 2 else "draw, block"
+    if "by_target" in settings:
+        return f"{name}, by {'target' if settings['by_target'] else 'source'}"
+    return name
+
+
+def arithmetic_per_pair(ptx, suffix):
+    """Count the additions and FMAs of every pair. A multiplication may yet be fused into one."""
+    before_barrier = ptx.split("bar.sync")[1]
+    always = [part for part in re.split(r"\n\$L\w+:|bra\s", before_barrier) if "fma" in part]
+    return len(re.findall(rf"\b(?:add|sub|fma)\.(?:\w+\.)*{suffix}", always[0]))
+
+
+def main():
+    sx.register_backend("emulated", cuda_kernels_on_numpy)
+    rows = {}
+    for dtype, suffix in (("float64", "f64"), ("float32", "f32")):
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            sx.use_backend("emulated", dtype=dtype) as backend,
+        ):
+            emulator = Emulator(patch)
+            for name in OVERRIDES:  # the first input of each has d = 2 and a constant covariance
+                mismatch(backend, name, 7, first_only=True)
+            sx.qmc.hilbert_argsort([[0.0] * 9, [1.0] * 9])
+        for (kernel, signature), arguments in emulator.launched.items():
+            found = [assemble(ptx_for(kernel, signature, sm), sm) for sm in ARCHITECTURES]
+            registers = " / ".join(str(resources.registers) for resources in found)
+            rows.setdefault(label(kernel, arguments), []).extend([registers, found[0].shared_bytes])
+            if kernel.__name__ == "gaussian":
+                count = arithmetic_per_pair(ptx_for(kernel, signature, 80), suffix)
+                print(f"{label(kernel, arguments)}, {dtype}: {count} operations for each pair")
+    for name, cells in rows.items():
+        print("|", " | ".join(map(str, [name, *cells])), "|")
+
+
+if __name__ == "__main__":
+    main()

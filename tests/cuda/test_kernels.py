@@ -1,0 +1,141 @@
+"""The CUDA kernels: compiled for real cards, and their IR run on the CPU."""
+
+import inspect
+import sys
+import types
+
+import numpy as np
+import pytest
+
+import sqmc_xp as sx
+from sqmc_xp.backends.registry import resolve
+from sqmc_xp.backends.trials import mismatch
+from tests.cuda.compiling import ARCHITECTURES, assemble, compile_kernel, ptx_for
+from tests.cuda.conftest import OVERRIDES
+from tests.scenarios import SCENARIOS
+
+pytestmark = pytest.mark.cuda
+DTYPES = ["float64", "float32"]
+
+
+def faults(emulator, kernel, dtype, sizes=(1, 7, 300), **options):
+    found = []
+    for emulator.descending in (False, True):
+        found += [mismatch(resolve("emulated", dtype), kernel, n, **options) for n in sizes]
+    return list(filter(None, found))
+
+
+def uses_doubles(kernel, signature):
+    return ".f64" in compile_kernel(kernel, signature).ptx
+
+
+@pytest.fixture
+def long_segments(monkeypatch):
+    """Lay out a small problem as a large one is, with several tiles to a segment."""
+    from sqmc_xp.backends.cuda import backward
+
+    monkeypatch.setattr(backward, "FULL_GRID", 2)
+    monkeypatch.setattr(backward, "DRAW_SEGMENTS", 2)
+
+
+def test_every_override_is_tested():
+    from sqmc_xp.backends import cuda
+
+    assert list(cuda.KERNELS) == OVERRIDES
+
+
+@pytest.mark.parametrize("kernel", OVERRIDES)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_ir_matches_numpy_and_assembles_without_spills(emulator, kernel, dtype):
+    assert faults(emulator, kernel, dtype) == []
+    assert emulator.launched
+    for function, signature in emulator.launched:
+        if dtype == "float32" or kernel == "strata":
+            assert not uses_doubles(function, signature)
+        for architecture in ARCHITECTURES:
+            resources = assemble(ptx_for(function, signature, architecture), architecture)
+            assert resources.spilled_bytes == resources.stack_bytes == 0
+            assert 0 < resources.registers <= 128
+
+
+@pytest.mark.parametrize("kernel", ["gaussian_sums", "gaussian_draws", "block_sums", "block_draws"])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_segments_of_several_tiles(emulator, long_segments, kernel, dtype):
+    assert faults(emulator, kernel, dtype, sizes=[1100], first_only=True) == []
+
+
+@pytest.mark.parametrize("kernel", ["sobol", "uniforms", "strata"])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_points_are_the_cpus_bit_for_bit_in_a_strided_grid(emulator, monkeypatch, kernel, dtype):
+    from sqmc_xp.backends.cuda import launching
+
+    monkeypatch.setattr(launching, "_MOST_BLOCKS", 2)
+
+    def points(name):
+        with sx.use_backend(name, dtype=dtype) as backend:
+            if kernel == "sobol":
+                return sx.qmc.sobol(1001, 4, seed=5)
+            arguments = (3, 2**64 - 5) if kernel == "uniforms" else (2**64 - 5, False)
+            return getattr(backend.kernels, kernel)(1001, *arguments, backend.full(0, 0.0))
+
+    np.testing.assert_array_equal(points("emulated"), points("numpy"), strict=True)
+
+
+@pytest.mark.parametrize("by_target", [True, False])
+@pytest.mark.parametrize(("d", "n_factors"), [(31, 0), (15, 15), (6, 21)])
+def test_the_widest_fused_kernels_fit_a_block(d, n_factors, by_target):
+    from numba import float64, int64
+
+    from sqmc_xp.backends.cuda import log_sums
+
+    matrix = float64[:, ::1]
+    kernel = log_sums.gaussian_kernel(np.float64, d, n_factors, by_target)
+    resources = assemble(compile_kernel(kernel, (matrix, matrix, int64, int64, matrix)).ptx, 80)
+    assert resources.shared_bytes <= 48 * 1024
+    assert resources.spilled_bytes == resources.stack_bytes == 0
+
+
+@pytest.mark.parametrize(
+    ("n_owners", "n_others"),
+    [(2**12, 2**12), (2**18, 2**18), (1, 2**17), (16, 2**18), (5000, 5000)],
+)
+def test_the_grid_fills_a_large_card(n_owners, n_others):
+    from sqmc_xp.backends.cuda.backward import Layout
+
+    groups, segments = Layout.plan(n_owners, n_others).grid
+    assert groups * segments >= 2000  # an H100 holds 132 x 16 blocks of this size
+    assert segments < 2**16
+
+
+@pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_whole_algorithms_match_numpy(emulator, name):
+    with sx.use_backend("emulated"):
+        found = SCENARIOS[name](4, 7)
+    for ours, theirs in zip(found, SCENARIOS[name](4, 7), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)
+    assert emulator.launched
+
+
+def plant(monkeypatch, old, new):
+    """Replace the module of backward kernels by a copy with one fault in its source."""
+    from sqmc_xp.backends.cuda import backward, log_sums
+
+    source = inspect.getsource(log_sums)
+    assert source.count(old) == 1
+    faulty = types.ModuleType("faulty_log_sums")
+    monkeypatch.setitem(sys.modules, faulty.__name__, faulty)
+    exec(source.replace(old, new), vars(faulty))
+    monkeypatch.setattr(backward, "log_sums", faulty)
+
+
+@pytest.mark.parametrize("barrier", ["the tile is full", "the tile has been read", "each round"])
+def test_a_missing_barrier_is_caught(emulator, long_segments, monkeypatch, barrier):
+    plant(monkeypatch, f"cuda.syncthreads()  # {barrier}", "pass  #")
+    assert faults(emulator, "gaussian_draws", "float64", sizes=[7, 1100], first_only=True)
+
+
+def test_an_uncast_constant_is_caught(emulator, monkeypatch):
+    plant(monkeypatch, "real(-0.5) * squares", "-0.5 * squares")
+    assert faults(emulator, "gaussian_draws", "float32", sizes=[7], first_only=True) == []
+    assert any(uses_doubles(*launched) for launched in emulator.launched)
