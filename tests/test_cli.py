@@ -39,3 +39,24 @@ def test_the_demo_runs_without_matplotlib(tmp_path, monkeypatch, capsys):
 def test_an_unknown_backend_is_one_line_of_error(capsys):
     assert main(["demo", "--backend", "gpu"]) == 1
     assert capsys.readouterr().err.startswith("error: backend name must be one of 'numpy'")
+
+
+def test_check_passes_on_numpy(capsys):
+    assert main(["check"]) == 0
+    report = capsys.readouterr().out
+    assert f"numpy {np.__version__}" in report
+    assert "Backend numpy, float32, on cpu" in report
+    assert report.endswith(" 0 failed\n")
+
+
+def test_check_fails_for_a_wrong_kernel_and_the_algorithms_on_it(capsys, monkeypatch):
+    from sqmc_xp.backends import cpu, registry
+
+    def blunt(sources, targets, weights):
+        return cpu.KERNELS["gaussian_sums"](sources, 0.8 * targets, weights)
+
+    faulty = sx.Backend(np, kernels=cpu.KERNELS | {"gaussian_sums": blunt})
+    monkeypatch.setitem(registry._factories, "faulty", lambda: faulty)
+    assert main(["check", "--backend", "faulty"]) == 1
+    failed = re.findall(r"  (.+?) +FAILED", capsys.readouterr().out)
+    assert failed == ["kernel gaussian_sums", "marginal smoother"] * 2

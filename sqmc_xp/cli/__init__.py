@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from sqmc_xp.backends import get_backend, use_backend
+from sqmc_xp.cli.check import check
 from sqmc_xp.cli.demo import demo
 from sqmc_xp.errors import SqmcError
 
@@ -23,10 +24,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     demo_parser.add_argument(
         "--particles", type=int, default=1024, metavar="N", help="how many (default: 1024)"
     )
+    commands.add_parser("check", parents=[shared], help="test a backend against exact answers")
     arguments = parser.parse_args(argv)
     if arguments.command == "demo" and arguments.particles < 2:
         demo_parser.error("--particles must be at least 2")
     try:
+        if arguments.command == "check":
+            return 0 if check(arguments.backend) else 1
         with use_backend(arguments.backend or get_backend().name):
             demo(arguments.particles)
             return 0
