@@ -149,6 +149,10 @@ class Backend:
         """Return the indices ``0 .. n - 1``."""
         return self.xp.arange(n, dtype=self.xp.int64, device=self.device)
 
+    def is_surely_none(self, mask: Array) -> bool:
+        """Tell whether no entry is true. Where looking would wait for a device, say no."""
+        return self._on_host and not mask.any()
+
     def special(self, name: str, *arguments: Array) -> Array:
         """Evaluate the function that `scipy.special` knows as `name`."""
         if function := getattr(self._special, name, None):

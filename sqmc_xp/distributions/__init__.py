@@ -4,6 +4,35 @@ Each computes on the current backend, and takes numbers, lists and arrays of any
 """
 
 from sqmc_xp.distributions.base import Distribution
+from sqmc_xp.distributions.composite import Independent, Mixture
+from sqmc_xp.distributions.continuous import (
+    Beta,
+    Gamma,
+    Laplace,
+    LogNormal,
+    StudentT,
+    TruncatedNormal,
+    Uniform,
+)
+from sqmc_xp.distributions.discrete import Binomial, Categorical, Dirac, NegativeBinomial, Poisson
 from sqmc_xp.distributions.gaussian import MultivariateNormal, Normal
 
-__all__ = ["Distribution", "MultivariateNormal", "Normal"]
+__all__ = [
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Dirac",
+    "Distribution",
+    "Gamma",
+    "Independent",
+    "Laplace",
+    "LogNormal",
+    "Mixture",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
+]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import Array, Backend
+from sqmc_xp.backends import Array, Backend, get_backend
 from sqmc_xp.errors import ModelError
 
 
@@ -73,3 +73,9 @@ class Distribution:
                 f"have shape {x.shape}; the last axis must be the vector, as in x[..., None]"
             )
         return x
+
+
+def log_bound_of(law: Distribution) -> Array:
+    """Return `log_bound` on the backend. A user's class may give it as a plain attribute."""
+    bound = law.log_bound
+    return get_backend().real(bound() if callable(bound) else bound)

@@ -91,8 +91,6 @@ class Normal(Gaussian):
     """
 
     def __init__(self, loc: Any, scale: Any) -> None:
-        if scale is None:
-            raise TypeError("scale of Normal must be numbers, got None")
         self._set_parameters(loc, scale)
 
     def marginal(self, observed: NDArray[np.bool_]) -> "Normal":
@@ -112,6 +110,7 @@ class MultivariateNormal(Gaussian):
         Multiplies each component. It is the cheap way to let the covariance vary by particle.
     """
 
+    _optional = ("scale",)
     _covariance: KnownCovariance | ComputedCovariance
 
     def __init__(self, loc: Any, cov: Any, scale: Any = None) -> None:

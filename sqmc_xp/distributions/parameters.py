@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, get_backend, to_numpy
-from sqmc_xp.backends.arrays import host_twin, is_device_array
+from sqmc_xp.backends.arrays import host_twin, is_device_array, sum_last_axis
 from sqmc_xp.distributions.base import Distribution
 
 
@@ -27,6 +27,9 @@ class Range(NamedTuple):
 FINITE = Range("finite", lambda v: abs(v) < math.inf)
 POSITIVE = Range("positive and finite", lambda v: (v > 0) & (v < math.inf))
 NON_NEGATIVE = Range("non-negative and finite", lambda v: (v >= 0) & (v < math.inf))
+NOT_NAN = Range("a number", lambda v: abs(v) <= math.inf)
+PROBABILITY = Range("between 0 and 1", lambda v: (v >= 0) & (v <= 1))
+COUNT = Range("a whole number from 0 up", lambda v: (v >= 0) & (v % 1 == 0))
 
 KEEP_THE_LAST_AXIS = (
     "If a parameter comes from one coordinate of the state, keep the last axis: "
@@ -34,16 +37,29 @@ KEEP_THE_LAST_AXIS = (
 )
 
 
+JOIN_ALONG_IT = "Join coordinates along it, with xp.concat([a, b], axis=-1)."
+
+
+def _refuse_a_list_of_clouds(name: str, value: Any) -> None:
+    """NumPy would stack them along the first axis, which is the particles'."""
+    if isinstance(value, list | tuple) and any(getattr(entry, "ndim", 0) > 1 for entry in value):
+        raise TypeError(
+            f"{name} is a list of arrays, but its last axis must be the list. {JOIN_ALONG_IT}"
+        )
+
+
 class Parametric(Distribution):
     """A distribution whose parameters broadcast against its vectors."""
 
     _ranges: ClassVar[dict[str, Range]]
+    _optional: ClassVar[tuple[str, ...]] = ()
 
     def _set_parameters(self, *values: Any) -> None:
         """Store the values under the names in `_ranges`, and set `dim`."""
         dim = 1
         for (name, allowed), value in zip(self._ranges.items(), values, strict=True):
-            value = None if value is None and name == "scale" else self._read(name, value, allowed)
+            if value is not None or name not in self._optional:
+                value = self._read(name, value, allowed)
             setattr(self, name, value)
             if shape := getattr(value, "shape", None):
                 if dim != 1 and shape[-1] not in (1, dim):
@@ -54,6 +70,19 @@ class Parametric(Distribution):
                     )
                 dim = dim if shape[-1] == 1 else shape[-1]
         self.dim = dim
+        has_limits = "low" in self._ranges
+        if has_limits and all(map(is_checked, self._limits())) and (fault := self._disorder()):
+            raise ValueError(fault)
+
+    def _limits(self) -> list[Any]:
+        return [getattr(self, name) for name in ("low", "high")]
+
+    def _disorder(self) -> str | None:
+        low, high = np.broadcast_arrays(*map(to_numpy, self._limits()))
+        if (bad := low >= high).any():
+            got = f"{low[bad][0]:g} and {high[bad][0]:g}"
+            return f"low of {type(self).__name__} must be below high, got {got}"
+        return None
 
     def _read(self, name: str, value: Any, allowed: Range) -> Any:
         if type(value) is np.ndarray and value.ndim > 1:
@@ -63,6 +92,7 @@ class Parametric(Distribution):
         elif is_device_array(value):
             return value
         else:
+            _refuse_a_list_of_clouds(f"{name} of {type(self).__name__}", value)
             array = np.asarray(value)
             if array.dtype.kind not in "biuf" or array.size == 0:
                 raise TypeError(f"{name} of {type(self).__name__} must be numbers, got {value!r}")
@@ -84,7 +114,7 @@ class Parametric(Distribution):
                 entries = to_numpy(value).ravel()
                 if (outside := entries[~allowed.contains(entries)]).size:
                     return self._complaint(name, allowed, outside[0])
-        return None
+        return self._disorder() if "low" in self._ranges else None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim})"
@@ -93,6 +123,44 @@ class Parametric(Distribution):
         """Return the parameters of the observed components."""
         kept = observed_indices(observed, self.dim)
         return [components(getattr(self, name), kept) for name in self._ranges]
+
+
+class Probabilities:
+    """Probabilities along a last axis, which must sum to one."""
+
+    _SLACK = 1e-4
+
+    def __init__(self, name: str, values: Any) -> None:
+        _refuse_a_list_of_clouds(name, values)
+        self._name = name
+        self.values = values if is_device_array(values) else np.asarray(values, dtype=float)
+        if self.values.ndim == 0:
+            raise ValueError(f"{name} must have a last axis, with an entry for each alternative")
+        self.count: int = self.values.shape[-1]
+        if is_checked(self.values) and (fault := self.fault()):
+            raise ValueError(fault)
+
+    def on(self, backend: Backend) -> Array:
+        """Return them on the backend, with NaN for a whole vector that is not valid."""
+        xp, values = backend.xp, backend.real(self.values)
+        total = sum_last_axis(xp.where(values >= 0, values, math.nan))[..., None]
+        return values / xp.where(xp.abs(total - 1) <= self._SLACK, total, math.nan)
+
+    def fault(self) -> str | None:
+        """Describe a vector that is not valid, if there is one."""
+        rows = to_numpy(self.values).reshape(-1, self.count)
+        valid = (rows >= 0).all(axis=1) & (np.abs(rows.sum(axis=1) - 1) <= self._SLACK)
+        if valid.all():
+            return None
+        return (
+            f"{self._name} must be non-negative and sum to one along the last axis, "
+            f"got {rows[~valid][0]}. In a transition matrix, each row is a law."
+        )
+
+
+def is_checked(value: Any) -> bool:
+    """Tell whether a stored parameter is a constant, and so was checked when it was given."""
+    return isinstance(value, float | int) or (isinstance(value, np.ndarray) and value.ndim < 2)
 
 
 def observed_indices(observed: Any, dim: int) -> NDArray[np.int64]:

@@ -1,0 +1,229 @@
+"""Laws that are made of other laws."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Array, Backend, array_namespace, get_backend, to_numpy
+from sqmc_xp.distributions.base import Distribution, log_bound_of
+from sqmc_xp.distributions.componentwise import clamp
+from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS, Probabilities, observed_indices
+
+
+class _Composite(Distribution):
+    def __init__(self, parts: Sequence[Distribution]) -> None:
+        if not parts or not all(isinstance(part, Distribution) for part in parts):
+            got = ", ".join(type(part).__name__ for part in parts) or "none"
+            raise TypeError(f"{type(self).__name__} needs one or more distributions, got {got}")
+        self._parts = tuple(parts)
+
+    @property
+    def has_density(self) -> bool:  # type: ignore[override]
+        return all(part.has_density for part in self._parts)
+
+    def _may_have_density(self) -> bool:
+        return all(part._may_have_density() for part in self._parts)
+
+    def _fault(self) -> str | None:
+        return next(filter(None, (part._fault() for part in self._parts)), None)
+
+
+class Independent(_Composite):
+    """Independent parts, joined into one vector in the order given.
+
+    ``Independent(Categorical(p), Normal(m, s))`` is a regime followed by a level.
+    """
+
+    def __init__(self, *parts: Distribution) -> None:
+        super().__init__(parts)
+        edges = [0, *itertools.accumulate(part.dim for part in parts)]
+        self._slices = [slice(*pair) for pair in itertools.pairwise(edges)]
+        self.dim = edges[-1]
+
+    def logpdf(self, x: Array) -> Array:
+        return sum(part.logpdf(piece) for part, piece in self._split(x))
+
+    def ppf(self, u: Array) -> Array:
+        return _joined([part.ppf(piece) for part, piece in self._split(u)])
+
+    def cdf(self, x: Array) -> Array:
+        return _joined([part.cdf(piece) for part, piece in self._split(x)])
+
+    def log_bound(self) -> Array:
+        return sum(map(log_bound_of, self._parts))
+
+    def marginal(self, observed: NDArray[np.bool_]) -> "Independent":
+        observed_indices(observed, self.dim)
+        masks = zip(self._parts, (to_numpy(observed)[own] for own in self._slices), strict=True)
+        return Independent(*(_restricted(part, mask) for part, mask in masks if mask.any()))
+
+    def _split(self, x: Array) -> list[tuple[Distribution, Array]]:
+        x = self._points(get_backend(), x)
+        return [(part, x[..., own]) for part, own in zip(self._parts, self._slices, strict=True)]
+
+
+class Mixture(_Composite):
+    """One of several laws, chosen at random.
+
+    Drawing from it inverts its CDF by bisection, which keeps the QMC gain but takes about
+    fifty calls of each component's `cdf` for each axis.
+
+    Parameters
+    ----------
+    weights : array_like, shape (..., K)
+        Sums to one along its last axis.
+    components : sequence of K distributions
+        Of equal `dim`. To be sampled they need `cdf`, and `marginal` if `dim` is above one.
+        For counts with extra zeros take ``Poisson(0)``, which unlike `Dirac` has a density.
+    """
+
+    def __init__(self, weights: Any, components: Sequence[Distribution]) -> None:
+        super().__init__(list(components))
+        self._weights = Probabilities("weights of Mixture", weights)
+        if self._weights.count != len(self._parts):
+            raise ValueError(
+                f"Mixture has {len(self._parts)} components, but the last axis of its weights "
+                f"has length {self._weights.count}"
+            )
+        dims = [part.dim for part in self._parts]
+        if len(set(dims)) > 1:
+            raise ValueError(f"the components of Mixture have dims {dims}. {KEEP_THE_LAST_AXIS}")
+        self.dim = dims[0]
+
+    def logpdf(self, x: Array) -> Array:
+        return self._log_average([part.logpdf(x) for part in self._parts])
+
+    def log_bound(self) -> Array:
+        return self._log_average([log_bound_of(part) for part in self._parts])
+
+    def marginal(self, observed: NDArray[np.bool_]) -> "Mixture":
+        return Mixture(self._weights.values, [part.marginal(observed) for part in self._parts])
+
+    def cdf(self, x: Array) -> Array:
+        backend = get_backend()
+        x, weights = self._points(backend, x), self._weights.on(backend)
+        levels, columns = [part.cdf(x) for part in self._parts], []
+        with np.errstate(all="ignore"):
+            for j in range(self.dim):
+                if j > 0:
+                    weights = self._updated(weights, x[..., :j])
+                columns.append(_average(weights, _stacked([each[..., j] for each in levels])))
+        return _stacked(columns)
+
+    def ppf(self, u: Array) -> Array:
+        backend = get_backend()
+        xp, u, weights = backend.xp, self._points(backend, u), self._weights.on(backend)
+        known: list[Array] = []
+        with np.errstate(all="ignore"):
+            for j in range(self.dim):
+                axis = _Axis(backend, self._parts, known, u)
+                value, jumps = axis.solve(weights, u[..., j])
+                known.append(value)
+                if j + 1 < self.dim:
+                    # An atom, if the draw fell on one, outweighs any density.
+                    jump = xp.sum(jumps, axis=-1, keepdims=True)
+                    is_atom = jump > float(xp.finfo(u.dtype).eps) ** 0.5
+                    weights = xp.where(
+                        is_atom, jumps / jump, self._updated(weights, _stacked(known))
+                    )
+        return _stacked(known)
+
+    def _fault(self) -> str | None:
+        return self._weights.fault() or super()._fault()
+
+    def _log_average(self, logs: list[Array]) -> Array:
+        backend = get_backend()
+        xp, weights = backend.xp, self._weights.on(backend)
+        with np.errstate(all="ignore"):
+            terms = [xp.log(weights[..., k]) + each for k, each in enumerate(logs)]
+            total = terms[0]
+            for term in terms[1:]:
+                total = xp.logaddexp(total, term)
+        return total
+
+    def _updated(self, weights: Array, head: Array) -> Array:
+        """Reweigh the components by the last of the leading axes `head`, given the others."""
+        xp, j = array_namespace(head), head.shape[-1]
+
+        def log_densities(n_axes: int) -> Array:
+            mask = np.arange(self.dim) < n_axes
+            return _stacked(
+                [part.marginal(mask).logpdf(head[..., :n_axes]) for part in self._parts]
+            )
+
+        gain = log_densities(j) - (log_densities(j - 1) if j > 1 else 0.0)
+        logs = xp.where(weights == 0, -math.inf, xp.log(weights) + gain)
+        masses = xp.exp(logs - xp.max(logs, axis=-1, keepdims=True))
+        return masses / xp.sum(masses, axis=-1, keepdims=True)
+
+
+class _Axis:
+    """The components of a mixture along one axis, given the values on the axes before it."""
+
+    def __init__(
+        self, backend: Backend, parts: Sequence[Distribution], known: list[Array], u: Array
+    ) -> None:
+        self._backend, self._parts, self._known = backend, parts, known
+        self._j, self._filler = len(known), backend.xp.full_like(u[..., 0], 0.5)
+        self._eps = float(backend.xp.finfo(u.dtype).eps)
+        self._levels: list[list[Array]] = [[] for _ in parts]
+        if known:
+            point = self._vector(known, self._filler)
+            for levels, part in zip(self._levels, parts, strict=True):
+                inside = clamp(backend, part.cdf(point), self._eps**2, 1 - self._eps)
+                levels.extend(inside[..., i] for i in range(self._j))
+
+    def solve(self, weights: Array, u: Array) -> tuple[Array, Array]:
+        """Return the mixture's quantile, and the mass that each component has right there."""
+        xp = self._backend.xp
+        # The mixture's quantile lies between those of its components.
+        quantiles, matters = self._quantiles([u] * len(self._parts)), ~(weights < self._eps**2)
+        low = xp.min(xp.where(matters, quantiles, math.inf), axis=-1)
+        high = xp.max(xp.where(matters, quantiles, -math.inf), axis=-1)
+        low = low - 1e-3 * (high - low) - 4 * self._eps * xp.abs(low) - 1e-30
+        for _ in range(round(-math.log2(self._eps))):
+            middle = (low + high) / 2
+            reached = _average(weights, self._cdfs(middle)) >= u
+            low, high = xp.where(reached, low, middle), xp.where(reached, middle, high)
+        below, above = self._cdfs(low), self._cdfs(high)
+        jumps = xp.where(weights == 0, 0.0, weights * (above - below))
+        # Bisection only comes close to an atom. The component that owns it knows its value.
+        owned = self._quantiles(xp.unstack((below + above) / 2, axis=-1))
+        is_owner = (jumps == xp.max(jumps, axis=-1, keepdims=True)) & (jumps > 0)
+        atom = xp.max(xp.where(is_owner, owned, -math.inf), axis=-1)
+        value = xp.where((low <= atom) & (atom <= high), atom, high)
+        return value + 0 * xp.sum(jumps, axis=-1), jumps
+
+    def _vector(self, head: Sequence[Array], value: Array) -> Array:
+        return _stacked([*head, value, *[self._filler] * (self._parts[0].dim - self._j - 1)])
+
+    def _cdfs(self, value: Array) -> Array:
+        point = self._vector(self._known, value)
+        return _stacked([part.cdf(point)[..., self._j] for part in self._parts])
+
+    def _quantiles(self, us: Sequence[Array]) -> Array:
+        each = zip(self._parts, self._levels, us, strict=True)
+        return _stacked([part.ppf(self._vector(head, u))[..., self._j] for part, head, u in each])
+
+
+def _restricted(part: Distribution, mask: NDArray[np.bool_]) -> Distribution:
+    return part if mask.all() else part.marginal(mask)
+
+
+def _average(weights: Array, values: Array) -> Array:
+    xp = array_namespace(values)
+    return sum(xp.unstack(xp.where(weights == 0, 0.0, weights * values), axis=-1))
+
+
+def _stacked(columns: Sequence[Array]) -> Array:
+    """Stack along a new last axis, with each column contiguous."""
+    xp = array_namespace(columns[0])
+    return xp.moveaxis(xp.stack(xp.broadcast_arrays(*columns)), 0, -1)
+
+
+def _joined(pieces: Sequence[Array]) -> Array:
+    return _stacked([piece[..., j] for piece in pieces for j in range(piece.shape[-1])])
