@@ -25,9 +25,12 @@ def tolerance(estimates):
     """
     n_runs = len(estimates)
     deviations = np.reshape(estimates - np.mean(estimates, axis=0), (n_runs, -1))
+    if (size := np.abs(deviations).max()) <= (rounding := 1e-12 * (1 + np.abs(estimates).max())):
+        return rounding**2  # no Monte Carlo error, only rounding
+    deviations = deviations / size
     gram = deviations @ deviations.T
     freedom = np.trace(gram) ** 2 / np.sum(gram**2)
-    variance = np.trace(gram) / (n_runs - 1) / deviations.shape[1]
+    variance = size**2 * np.trace(gram) / (n_runs - 1) / deviations.shape[1]
     quantile = stats.f.isf(FALSE_ALARM, freedom, freedom * (n_runs - 1))
     return variance * (n_runs - 1 + quantile) / n_runs
 

@@ -1,6 +1,21 @@
 """The model classes and the built-in models."""
 
+from sqmc_xp.models.classics import (
+    BearingsOnly,
+    BinomialAR,
+    NonlinearGrowth,
+    PoissonAR,
+    ThetaLogistic,
+)
 from sqmc_xp.models.linear_gaussian import LinearGaussian
 from sqmc_xp.models.volatility import StochasticVolatility
 
-__all__ = ["LinearGaussian", "StochasticVolatility"]
+__all__ = [
+    "BearingsOnly",
+    "BinomialAR",
+    "LinearGaussian",
+    "NonlinearGrowth",
+    "PoissonAR",
+    "StochasticVolatility",
+    "ThetaLogistic",
+]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, read_only, to_numpy
 from sqmc_xp.distributions import Distribution
-from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS
+from sqmc_xp.distributions.parameters import JOIN_ALONG_IT, KEEP_THE_LAST_AXIS
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models import hints
 from sqmc_xp.models.base import Model
@@ -31,6 +31,11 @@ def scrutiny() -> Iterator[None]:
         yield
     finally:
         _scrutinising.reset(token)
+
+
+def is_scrutinising() -> bool:
+    """Tell whether values may be looked at."""
+    return _scrutinising.get()
 
 
 class Call:
@@ -68,11 +73,13 @@ class Call:
         except MemoryError:
             raise
         except Exception as error:
-            raise self.error(hints.explain(error, function, self.model, self.method)) from error
+            problem = hints.explain(error, function, self.model, self.method, arguments)
+            raise self.error(problem) from error
 
     def _real(self, value: Any, subject: str) -> Array:
         if not self.backend.owns(value) and not isinstance(value, np.ndarray | np.generic):
-            raise self.error(f"{subject} {type(value).__name__}, where an array is needed")
+            mend = " Return its logpdf(y)." if isinstance(value, Distribution) else ""
+            raise self.error(f"{subject} {type(value).__name__}, where an array is needed.{mend}")
         return self.backend.real(value)
 
     def _log_values(self, values: Any, batch: tuple[int, ...], subject: str) -> Array:
@@ -123,7 +130,7 @@ class Law(Call):
         if self.result.dim != dim:
             raise self.error(
                 f"{self._subject} is over vectors of length {self.result.dim}, but initial() "
-                f"makes states of length {dim}. {KEEP_THE_LAST_AXIS}"
+                f"makes states of length {dim}. {KEEP_THE_LAST_AXIS} {JOIN_ALONG_IT}"
             )
         return self
 
@@ -151,8 +158,9 @@ class Law(Call):
         x = self._real(self._attempt(self.result.ppf, u), subject)
         if x.shape != u.shape:
             raise self.error(
-                f"{subject} shape {x.shape} for uniforms of shape {u.shape}. The two must be "
-                f"equal. {KEEP_THE_LAST_AXIS}"
+                f"{subject} shape {x.shape} for uniforms of shape {u.shape}, and the two must be "
+                "equal. Does a parameter have an axis too many? To look up a row of a table, "
+                "index it by x[..., 0], without the last axis."
             )
         return self._finite(x, subject)
 

@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+import warnings
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -20,17 +21,58 @@ class Labels:
 
     library: str | None = None
     index: Any = None
+    first: int = 0
+    """The step of the first row."""
+
+    def continued(self, n_rows: int, n_more: int) -> "Labels":
+        """Label the rows that follow: on the same calendar if it is regular, else by step."""
+        index = None if self.index is None else _extended(self.index, n_more)
+        return Labels(self.library, index, self.first + n_rows)
 
     def describe(self, row: int) -> str:
         """Name a row for an error message."""
-        return f"row {row}" if self.index is None else f"row {row} ({self.index[row]})"
+        return f"row {self.first + row}" + ("" if self.index is None else f" ({self.index[row]})")
+
+
+def _extended(index: Any, n_more: int) -> Any:
+    import pandas
+
+    if isinstance(index, pandas.DatetimeIndex | pandas.PeriodIndex):
+        is_dates = isinstance(index, pandas.DatetimeIndex)
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", ".*inferred_freq"
+            )  # text or an offset: either will do
+            frequency = index.freq or (is_dates and index.inferred_freq)
+        if frequency:
+            calendar = pandas.date_range if is_dates else pandas.period_range
+            return calendar(index[-1], periods=n_more + 1, freq=frequency, name=index.name)[1:]
+    elif index.dtype.kind in "iuf" and len(index) > 1:
+        gaps = np.diff(index.to_numpy())
+        if gaps[0] != 0 and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
+            return pandas.Index(index[-1] + gaps[0] * np.arange(1, n_more + 1), name=index.name)
+    return None
+
+
+def read_observation(y_t: Any, t: int) -> NDArray[np.float64]:
+    """Return the observation of step `t` as an array of shape (1, d_y)."""
+    if hasattr(y_t, "to_list"):  # a row of a frame
+        y_t = y_t.to_list()
+    y_t = _plain(y_t)
+    rows = _as_array([y_t if isinstance(y_t, list | tuple) else [y_t]], "y_t", "(d_y,)")
+    return _table([("y_t", column) for column in rows.T], Labels(first=t))
 
 
 def read_observations(y: Any) -> tuple[NDArray[np.float64], Labels]:
     """Return a (T, d_y) copy of `y` with NaN for what is missing, and its labels."""
     columns, labels = _columns(y)
+    return _table(columns, labels), labels
+
+
+def _table(columns: list[tuple[str, Any]], labels: Labels) -> NDArray[np.float64]:
     if not columns or len(columns[0][1]) == 0:
-        raise DataError("y is empty: it needs at least one row and one column")
+        lacks = "rows" if columns else "columns (if it came from a file, check the separator)"
+        raise DataError(f"y is empty: it has no {lacks}")
     values = np.stack([_numbers(name, column, labels) for name, column in columns], axis=1)
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
@@ -38,7 +80,7 @@ def read_observations(y: Any) -> tuple[NDArray[np.float64], Labels]:
             f"{columns[column][0]} is infinite at {labels.describe(row)}. "
             "Correct the value, or make it NaN to treat it as missing."
         )
-    return values, labels
+    return values
 
 
 def _columns(y: Any) -> tuple[list[tuple[str, Any]], Labels]:
@@ -52,7 +94,7 @@ def _columns(y: Any) -> tuple[list[tuple[str, Any]], Labels]:
     if polars and isinstance(y, polars.Series | polars.DataFrame):
         columns = y.get_columns() if isinstance(y, polars.DataFrame) else [y]
         return [(_name(s.name or None), s.to_numpy()) for s in columns], Labels("polars")
-    array = _as_array(y)
+    array = _as_array(y, "y", "(T,) or (T, d_y)")
     if array.ndim == 1:
         return [("y", array)], Labels()
     return [(_name(j), array[:, j]) for j in range(array.shape[1])], Labels()
@@ -68,7 +110,7 @@ def _from_pandas(series: Any) -> Any:
     return np.ma.masked_array(series.to_numpy(dtype=object), series.isna().to_numpy())
 
 
-def _as_array(y: Any) -> Any:
+def _as_array(y: Any, name: str, shapes: str) -> Any:
     if isinstance(y, list | tuple):
         # Read as objects, a stray string stays the only one, and masked entries stay masked.
         rows = [_plain(row) for row in y]
@@ -84,7 +126,7 @@ def _as_array(y: Any) -> Any:
         array = y if np.ma.isMaskedArray(y) else to_numpy(y)
     if array.ndim not in (1, 2):
         got = f"shape {array.shape}" if array.ndim else f"a single {type(y).__name__}"
-        raise DataError(f"y must be an array, series or frame of shape (T,) or (T, d_y), got {got}")
+        raise DataError(f"{name} must be numbers of shape {shapes}, got {got}")
     return array
 
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import to_numpy
 from sqmc_xp.distributions.covariance import KnownCovariance
+from sqmc_xp.distributions.parameters import Range
 
 
 def numbers(name: str, value: Any) -> NDArray[np.float64]:
@@ -37,7 +38,16 @@ def covariance_matrix(name: str, value: Any, dim: int) -> NDArray[np.float64]:
     return matrix
 
 
-def assign(model: object, **fields: NDArray[np.float64]) -> None:
+def scalars(model: object, **ranges: Range) -> None:
+    """Check fields of a frozen dataclass that are single numbers, and make them floats."""
+    for name, allowed in ranges.items():
+        value = numbers(name, getattr(model, name))
+        if value.size != 1 or not allowed.contains(value.item()):
+            raise ValueError(f"{name} must be one number, {allowed.description}, got {value}")
+        object.__setattr__(model, name, value.item())
+
+
+def assign(model: object, **fields: NDArray[Any]) -> None:
     """Set fields of a frozen dataclass. They are frozen too, as others derive from them."""
     for name, value in fields.items():
         value.setflags(write=False)

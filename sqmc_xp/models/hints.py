@@ -4,6 +4,7 @@ import difflib
 import inspect
 import warnings
 from functools import lru_cache
+from typing import Any
 
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import FeynmanKac, Model, StateSpaceModel
@@ -21,29 +22,59 @@ _CURES = (
     (("truth value",), "A state holds many particles: in place of `if`, use xp.where(test, a, b)."),
     (("read-only",), "The arguments and the model's arrays must not be changed in place."),
     (("scalar", "dimensional arrays", "device", "Implicit conversion"), _USE_THE_NAMESPACE),
-    (("broadcast", "matmul", "not aligned", "too many", "unpack", "same shape"), SHAPE_RULE),
-    (("out of bounds",), f"Time runs from 0 to T - 1, and on in a forecast. {SHAPE_RULE}"),
+    (
+        ("used as indices",),
+        "A discrete state is held as a real. Look it up by table[xp.astype(x[..., 0], xp.int64)].",
+    ),
+    (
+        ("KeyError",),
+        "If that is a pandas series, store its .to_numpy(), which t can index on any backend.",
+    ),
+    (
+        ("unexpected keyword",),
+        "Distributions take `loc` for the mean and `scale` for the standard deviation.",
+    ),
 )
+_SHAPE_WORDS = ("broadcast", "matmul", "not aligned", "too many", "unpack", "same shape")
 
 
-def explain(error: Exception, function: object, model: Model, method: str) -> str:
+def explain(error: Exception, function: Any, model: Model, method: str, given: Any) -> str:
     """Describe an exception from `function`: a model's method, or one of the law it returned."""
     text = str(error).rstrip(". ")
     if isinstance(error, ModelError):
         return f"failed: {text}."
-    cure = next((cure for signs, cure in _CURES if any(sign in text for sign in signs)), "")
+    text = f"{type(error).__name__}: {text}"
+    is_method, parameters = function == getattr(model, method), _parameters(type(model), method)
+    shapes = " and ".join(str(value.shape) for value in given if hasattr(value, "shape"))
     never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
-    if isinstance(error, TypeError) and never_entered and function == getattr(model, method):
-        base = StateSpaceModel if isinstance(model, StateSpaceModel) else FeynmanKac
-        parameters = ", ".join(inspect.signature(getattr(base, method)).parameters)
-        cure = f"Its signature must be {method}({parameters})."
-    return f"raised {type(error).__name__}: {text}. {cure}".rstrip()
+    if isinstance(error, TypeError) and is_method and never_entered:
+        cure = f"Its signature must be {method}({', '.join(parameters)})."
+    elif "axis=-1" in text:
+        cure = ""  # it is one of ours, and has its cure
+    elif "out of bounds" in text:
+        cure = (
+            "A covariate needs an entry for each step from 0 to T - 1, and on in a forecast. "
+            + ("The argument y is y[t] already. " if "y" in parameters else "")
+            + (f"The arrays given had shape {shapes}." if shapes else "")
+        )
+    elif not any(word in text for word in _SHAPE_WORDS):
+        cure = next((cure for signs, cure in _CURES if any(sign in text for sign in signs)), "")
+    elif is_method:
+        cure = f"It was given shape {shapes}, where initial() sets d. " * bool(shapes) + SHAPE_RULE
+    else:
+        cure = (
+            "The last axis of a parameter is the vector, and any before it are the particles. "
+            "For a covariance matrix use MultivariateNormal."
+        )
+    return f"raised {text}. {cure}".rstrip()
 
 
 def not_a_distribution(result: object) -> str:
     """Describe a result that should have been a distribution."""
     if result is None:
         return "returned None. Is its `return` missing?"
+    if isinstance(result, tuple | list):
+        return "returned several things. Join laws into one with dist.Independent(a, b, ...)."
     if type(result).__module__.startswith("scipy"):
         return (
             "returned a SciPy distribution, which cannot run on every backend. Use one from "
@@ -56,13 +87,28 @@ def not_a_distribution(result: object) -> str:
 
 
 @lru_cache(maxsize=64)
-def warn_of_misspelt_methods(cls: type) -> None:
-    """Warn, once for a class, of a method that would be ignored for want of its right name."""
-    base = StateSpaceModel if issubclass(cls, StateSpaceModel) else FeynmanKac
+def check_methods(cls: type) -> None:
+    """Look, once for a class, for mistakes in names that would otherwise pass in silence."""
+    base = _base(cls)
     public = [name for name in dir(base) if not name.startswith("_")]
     inherited = [name for name in public if getattr(cls, name) is getattr(base, name)]
-    for name, _ in inspect.getmembers(cls, inspect.isfunction):
-        close = difflib.get_close_matches(name, inherited, n=1, cutoff=0.86)
-        if close and name not in public and not name.startswith("_"):
-            message = f"{cls.__name__}.{name} is never called. Should it be named {close[0]}?"
-            warnings.warn(message, stacklevel=2)
+    for name, function in inspect.getmembers(cls, inspect.isfunction):
+        if name in public:
+            ours, theirs = _parameters(cls, name), list(inspect.signature(function).parameters)
+            if "t" in ours and "t" in theirs[2:]:
+                raise ModelError(
+                    f"{cls.__name__}.{name} has its arguments in the wrong order. "
+                    f"Its signature must be {name}({', '.join(ours)})."
+                )
+        elif not name.startswith("_"):
+            for close in difflib.get_close_matches(name, inherited, n=1, cutoff=0.86):
+                message = f"{cls.__name__}.{name} is never called. Should it be named {close}?"
+                warnings.warn(message, stacklevel=2)
+
+
+def _base(cls: type) -> type:
+    return StateSpaceModel if issubclass(cls, StateSpaceModel) else FeynmanKac
+
+
+def _parameters(cls: type, method: str) -> list[str]:
+    return list(inspect.signature(getattr(_base(cls), method)).parameters)

@@ -20,13 +20,18 @@ from sqmc_xp.qmc._streams import Stream
 
 def probe(fk: Target[Any], n_particles: int) -> None:
     """Try the first steps, or all of them if `n_particles` could hide a dropped axis."""
-    steps = range(fk.n_steps if n_particles in _lengths(fk) - {1} else min(fk.n_steps, 2))
+    steps = range(fk.n_steps if could_hide_an_axis(fk, n_particles) else min(fk.n_steps, 2))
     if isinstance(fk, StateSpaceTarget):
         # The observation is not called where y is missing.
         seen = (t for t in range(1, fk.n_steps) if fk.y.count(t) > 0)
         probe_steps(fk, sorted({*steps, *itertools.islice(seen, 1)}))
     else:
         probe_steps(fk, steps)
+
+
+def could_hide_an_axis(fk: Target[Any], n_particles: int) -> bool:
+    """Tell whether a vector over the particles could pass for a state or an observation."""
+    return n_particles in _lengths(fk) - {1}
 
 
 def probe_steps(fk: Target[Any], steps: Iterable[int]) -> None:

@@ -1,5 +1,7 @@
 """Synthetic data from a model."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,6 +10,7 @@ from sqmc_xp.backends import activated
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.models.calls import Law, scrutiny
+from sqmc_xp.models.hints import check_methods
 from sqmc_xp.models.snapshot import snapshot
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
 
@@ -38,6 +41,7 @@ def simulate(
     states: list[NDArray[np.float64]] = []
     observations: list[NDArray[np.float64]] = []
     with activated(backend), scrutiny():
+        check_methods(cast(type, type(model)))
         model = snapshot(model, backend)
         couples_states = model._defines("observation_given_previous")
         law = Law(backend, model, "initial", 0)

@@ -1,6 +1,8 @@
 """The Feynman-Kac model that the algorithms see, made from either kind of user's model."""
 
+import copy
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Generic, cast
 
 import numpy as np
@@ -9,10 +11,10 @@ from numpy.typing import NDArray
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS
-from sqmc_xp.errors import DataError, ModelError
+from sqmc_xp.errors import DataError, DegenerateWeightsError, ModelError
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
-from sqmc_xp.models.calls import Call, Law
-from sqmc_xp.models.hints import warn_of_misspelt_methods
+from sqmc_xp.models.calls import Call, Law, is_scrutinising
+from sqmc_xp.models.hints import check_methods
 from sqmc_xp.models.snapshot import AnyModel, snapshot
 
 
@@ -24,7 +26,7 @@ class Target(ABC, Generic[AnyModel]):
     """Whether `log_coupling` may depend on ``x_{t-1}``."""
 
     def __init__(self, model: AnyModel, backend: Backend) -> None:
-        warn_of_misspelt_methods(cast(type, type(model)))
+        check_methods(cast(type, type(model)))
         self.backend = backend
         self.model = snapshot(model, backend)
         self.dim = int(Law(backend, self.model, "initial", 0).result.dim)
@@ -134,12 +136,18 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         self._guides = proposal != "bootstrap" and defines("proposal")
         self._is_auxiliary = proposal in ("auto", "auxiliary") and defines("log_lookahead")
         self._must_guide = proposal == "guided"
-        # Asking whether a law has a density can wait for the device. It is done at every
-        # step only for a model whose first transition has none.
-        self._doubts_density = False
-        if self._guides and self.n_steps > 1 and y.first <= 1:
-            x = self.prior().ppf(backend.full((1, self.dim), 0.5))
-            self._doubts_density = not self.transition(1, x).result.has_density
+
+    def with_data(self, y: Series) -> "StateSpaceTarget":
+        """Return the same model on other observations."""
+        twin = copy.copy(self)
+        twin.y, twin.n_steps = y, y.first + len(y.values)
+        return twin
+
+    @cached_property
+    def _doubts_density(self) -> bool:
+        """Whether to ask at every step if there is a density, which can wait for the device."""
+        x = self.prior().ppf(self.backend.full((1, self.dim), 0.5))
+        return not self.transition(1, x).result.has_density
 
     def initial(self) -> Law:
         prior = self.prior()
@@ -177,7 +185,16 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         if not self._is_complete(t):
             law.restrict(self.y.observed[t - self.y.first])
         law.require_density("Particles are weighed by it, so give the observation some noise.")
-        return law.logpdf(self.y.seen(t), x.shape[:-1])
+        log_densities = law.logpdf(self.y.seen(t), x.shape[:-1])
+        if is_scrutinising() and x.ndim == 2 and self.backend.xp.all(log_densities == -np.inf):
+            raise DegenerateWeightsError(
+                f"every particle has weight zero at t={t}: y is {self.y.values[t - self.y.first]}, "
+                f"which the {type(law.result).__name__} of {type(self.model).__name__}."
+                f"{law.method} rules out for all of them. Check that value (a count must be a "
+                "whole number from 0 up), or use more particles or a proposal.",
+                t,
+            )
+        return log_densities
 
     def log_potential(self, t: int, x_prev: Array | None, x: Array, source: Law) -> Array:
         if source.replaces is None:
@@ -212,9 +229,13 @@ class StateSpaceTarget(Target[StateSpaceModel]):
                 f"returned a law over vectors of length {dim}, the number of particles it was "
                 f"given, but y has {shape[1]} column(s). {KEEP_THE_LAST_AXIS}"
             )
-        mend = "Time runs down the rows: transpose y." if dim == shape[0] else (
-            "Select the observed columns of y, or mend the model."
-        )  # fmt: skip
+        if dim == shape[0]:
+            mend = "Time runs down the rows: transpose y, or if the model uses a covariate, take "
+            mend += "its entry [t]."
+        elif dim < shape[1]:
+            mend = "Select the observed columns of y, or give the law a component for each."
+        else:
+            mend = "To observe part of the state, write x[..., 0:1]."
         return DataError(
             f"y has shape {shape}, that is {shape[1]} number(s) at each step, but "
             f"{type(self.model).__name__}.{law.method} at t={law.t} is a law over {dim}. {mend}"

@@ -60,6 +60,17 @@ MISTAKES = {
     "unsummed": ("observation", lambda s, t, x: Unsummed(x), "last axis only"),
     "oversummed": ("observation", lambda s, t, x: Oversummed(x), "last axis only"),
     "no ppf": ("transition", lambda s, t, x: Unsummed(x), r"Unsummed has no ppf\(u\)"),
+    "swapped": ("observation", lambda s, x, t: dist.Normal(x, 1), "wrong order"),
+    "tuple": ("transition", lambda s, t, x: (dist.Normal(x, 1),) * 2, "dist.Independent"),
+    "list": ("transition", lambda s, t, x: dist.Categorical([x, 1 - x]), r"xp.concat"),
+    "F @ x": ("transition", lambda s, t, x: np.eye(1) @ x, r"shape \(15, 1\).*x @ F.T"),
+    "matrix scale": ("initial", lambda s: dist.Normal(0, np.eye(2)), "MultivariateNormal"),
+    "real index": ("transition", lambda s, t, x: np.eye(2)[x], "xp.astype"),
+    "extra axis": ("transition", lambda s, t, x: dist.Normal(x[..., None], 1), "axis too many"),
+    "short covariate": ("observation", lambda s, t, x: dist.Normal(x + Y[:9][t], 1), "t=9.*T - 1"),
+    "y[t]": ("proposal", lambda s, t, x, y: y[t], r"y is y\[t\] already"),
+    "keyword": ("initial", lambda s: dist.Normal(mean=0, sd=1), "`loc` for the mean"),
+    "law": ("log_lookahead", lambda s, t, x, y: dist.Normal(x, 1), r"its logpdf\(y\)"),
     "no noise": ("observation", lambda s, t, x: dist.Normal(x, 0), "no density"),
 }
 
