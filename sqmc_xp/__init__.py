@@ -21,6 +21,8 @@ from sqmc_xp.errors import (
     SqmcError,
 )
 from sqmc_xp.filtering.batch import particle_filter
+from sqmc_xp.filtering.forecasting import forecast
+from sqmc_xp.filtering.online import OnlineFilter
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.kalman import kalman_smoother
 from sqmc_xp.models.simulation import simulate
@@ -37,6 +39,7 @@ __all__ = [
     "DegenerateWeightsError",
     "FeynmanKac",
     "ModelError",
+    "OnlineFilter",
     "SqmcError",
     "StateSpaceModel",
     "array_namespace",
@@ -44,6 +47,7 @@ __all__ = [
     "available_backends",
     "datasets",
     "distributions",
+    "forecast",
     "get_backend",
     "kalman_smoother",
     "models",

@@ -4,12 +4,13 @@ A scenario takes the number of steps and a seed, and returns NumPy arrays.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
-from tests.examples import MATRICES, case
+from tests.examples import MATRICES, THREE_D, case
 
 N_PARTICLES = 50
 
@@ -86,7 +87,74 @@ def summaries(n_steps, seed):
     return [run.quantile([0.1, 0.5]), run.expect(lambda x: x[:, 0] > 0), run.expect(lambda x: x**2)]
 
 
+class EveryFamily(sx.StateSpaceModel):
+    def initial(self):
+        return dist.Normal([0.0] * 11, 1.0)
+
+    def transition(self, t, x_prev):
+        a = sx.array_namespace(x_prev).tanh(x_prev[..., 0:1])
+        return dist.Independent(
+            dist.StudentT(5 + a, a, 1),
+            dist.Laplace(a, 1),
+            dist.LogNormal(a, 0.5),
+            dist.TruncatedNormal(a, 1, 0),
+            dist.Uniform(-2, 2 + a),
+            dist.Gamma(2 + a, rate=2),
+            dist.Beta(2 + a, 3),
+            dist.Poisson(2 + a),
+            dist.Binomial(5, 0.5 + a / 3),
+            dist.NegativeBinomial(3, 0.5 + a / 3),
+            dist.Categorical([0.2, 0.8]),
+        )
+
+    def observation(self, t, x):
+        return dist.Normal(x[..., 0:2], 2.0)
+
+
+class Mixing(sx.StateSpaceModel):
+    def initial(self):
+        return dist.Dirac([0.0, 1.0])
+
+    def transition(self, t, x_prev):
+        return dist.Mixture([0.7, 0.3], [dist.Normal(x_prev / 2, 1), dist.Laplace(-x_prev, 1)])
+
+    def observation(self, t, x):
+        return dist.Mixture([0.9, 0.1], [dist.Normal(x, 2), dist.StudentT(3, x, 4)])
+
+    def sort_coordinates(self, x):
+        return x[..., 0:1]
+
+
+def with_gaps(model):
+    def problem(n_steps):
+        y = case("three_d", n_steps).y.copy()
+        y[1::2, 0] = y[4::3] = np.nan
+        return model, y
+
+    return problem
+
+
+def built_in(model):
+    return cache(lambda n_steps: (model, sx.simulate(model, n_steps, seed=0)[1]))
+
+
+def forecasting(n_steps, seed):
+    ahead = sx.forecast(filtered(named("leverage"))(2, seed), n_steps, seed=seed)
+    return [ahead.states.mean, ahead.observations.var, ahead.observations.quantile(0.3)]
+
+
 SCENARIOS = {
+    "auxiliary": filtering(named("guided"), method="smc", resampling="stratified"),
+    "multinomial": filtering(named("chain"), method="smc", resampling="multinomial"),
+    "residual": filtering(named("guided"), method="smc", resampling="residual", ess_threshold=1),
+    "gaps": filtering(with_gaps(THREE_D)),
+    "families": smoothing(with_gaps(EveryFamily()), marginals, method="smc"),
+    "mixtures": filtering(with_gaps(Mixing())),
+    "growth": filtering(built_in(sx.models.NonlinearGrowth())),
+    "bearings": filtering(built_in(sx.models.BearingsOnly(bearing_sd=0.1))),
+    "theta-logistic": filtering(built_in(sx.models.ThetaLogistic())),
+    "binomial": filtering(built_in(sx.models.BinomialAR(0, 0.8, 0.5, np.arange(5, 45)))),
+    "forecast": forecasting,
     "sqmc": filtering(with_matrices),
     "smc": filtering(with_matrices, method="smc"),
     "unscrambled": filtering(named("leverage"), points="unscrambled"),

@@ -8,7 +8,7 @@ import pytest
 
 import sqmc_xp as sx
 from tests import exact
-from tests.examples import case, filter_estimates, smoother_estimates
+from tests.examples import assert_exact, by_name, case, filter_estimates, smoother_estimates
 from tests.montecarlo import assert_agrees, assert_unbiased, replicates
 
 PATH_POINTS = ("sequential", "sobol", "iid")
@@ -31,10 +31,6 @@ def estimate_everything(model, y, kinds=PATH_POINTS, **options):
     return estimates
 
 
-def by_name(estimates, answers):
-    return {key: answers[key if isinstance(key, str) else key[1]] for key in estimates}
-
-
 @pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 @pytest.mark.parametrize(
     ("name", "n_steps", "n_particles"),
@@ -46,6 +42,8 @@ def by_name(estimates, answers):
         ("differenced", 12, 256),
         ("feynman_kac", 12, 256),
         ("leverage", 12, 256),
+        ("heavy_tailed", 12, 256),
+        ("chain", 12, 256),
     ],
 )
 def test_agrees_where_smc_does_not(name, n_steps, n_particles):
@@ -62,6 +60,10 @@ def test_agrees_where_smc_does_not(name, n_steps, n_particles):
         return found
 
     assert_agrees(sqmc, by_name(sqmc, answers), worse=replicates(smc, 8))
+
+
+def test_a_mixed_state_agrees_with_quadrature():
+    assert_exact(*case("switching", 12))
 
 
 def test_agrees_with_quadrature_on_the_papers_model_where_smc_does_not():
@@ -85,9 +87,7 @@ def test_agrees_with_quadrature_on_the_papers_model_where_smc_does_not():
 
 @pytest.mark.parametrize("name", ["three_d", "differenced"])
 def test_agrees_on_every_backend(backend, name):
-    model, y, answers = case(name, 4)
-    found = replicates(estimate_everything(model, y, ["sequential"], n_particles=256), 8)
-    assert_agrees(found, by_name(found, answers))
+    assert_exact(*case(name, 4), n_runs=8, proposal="bootstrap")
 
 
 @pytest.mark.parametrize(

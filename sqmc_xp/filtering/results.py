@@ -132,8 +132,11 @@ class Marginals:
             for name, table in (("mean", self.mean), ("var", self.var))
             for j, column in enumerate(table.T)
         }
-        index = {"index": self._labels.index} if library == "pandas" else {}
-        return importlib.import_module(library).DataFrame(columns, **index)
+        frame = importlib.import_module(library).DataFrame
+        first, index = self._labels.first, self._labels.index
+        if library == "polars":
+            return frame(columns)
+        return frame(columns, range(first, first + len(self.mean)) if index is None else index)
 
     def _columns(self, which: int | slice) -> NDArray[np.float64]:
         view: NDArray[np.float64] = read_only(self._summaries[:, which])

@@ -57,7 +57,8 @@ def record_calls(monkeypatch):
     special = sx.Backend.special
 
     def recorded_special(backend, name, *arguments):
-        note(f"special.{name}", arguments, {})
+        if backend.xp is array_api_strict:  # the examples simulate their data on NumPy
+            note(f"special.{name}", arguments, {})
         return special(backend, name, *arguments)
 
     monkeypatch.setattr(sx.Backend, "special", recorded_special)

@@ -1,0 +1,122 @@
+"""Forecasts: the filter carried on past the data, with an observation drawn at each step."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp import _arguments
+from sqmc_xp.backends import Array, activated
+from sqmc_xp.filtering.batch import FilterRun, require_run
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.memory import fits_budget
+from sqmc_xp.filtering.online import OnlineFilter
+from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.results import Visitor, WeightedClouds
+from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.filtering.step import Generation
+from sqmc_xp.models.target import Series, StateSpaceTarget
+from sqmc_xp.qmc._sobol import SobolSet
+from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The laws of the coming states and observations, given all the data.
+
+    Each of `states` and `observations` has `mean`, `var`, `quantile` and the rest of a filter's
+    summaries, with a row for each step ahead.
+    """
+
+    states: WeightedClouds
+    observations: WeightedClouds
+
+
+class _Ahead(NamedTuple):
+    states: Cloud
+    observations: Cloud | None = None
+
+    @property
+    def summaries(self) -> tuple[Array, ...]:
+        return (self.observations or self.states).summaries
+
+
+def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = None) -> Forecast:
+    """Predict the steps ``T .. T + n_steps - 1``, in O(n_steps N log N).
+
+    Parameters
+    ----------
+    run : FilterRun or OnlineFilter
+        Of a `StateSpaceModel`, whose covariates must reach that far. It needs no history.
+    n_steps : int
+    seed : int, SeedSequence, Generator or None
+
+    Returns
+    -------
+    Forecast
+    """
+    n_steps = _arguments.integer("n_steps", n_steps)
+    filter, last = _continuation(run, n_steps)
+    backend, options = filter.backend, replace(filter.options, seed=fixed_seed(seed))
+    with activated(backend):
+        filter = replace(filter, options=options, sampler=options.sampler(backend, filter.fk.dim))
+    assert isinstance(filter.fk, StateSpaceTarget)
+    n_bytes = n_steps * options.n_particles * (filter.fk.dim + filter.fk.y.dim + 2)
+    holds = fits_budget(backend, n_bytes * backend.itemsize)
+
+    def half(name: str) -> WeightedClouds:
+        clouds: list[Cloud] = []
+        replay = partial(_predict, filter, last, name)
+        return WeightedClouds(
+            backend=backend,
+            seed=options.seed,
+            _summaries=replay((lambda k, cloud: clouds.append(cloud)) if holds else None),
+            _size=options.n_particles,
+            _labels=filter.labels,
+            _held=clouds or None,
+            _replay=replay,
+        )
+
+    return Forecast(half("states"), half("observations"))
+
+
+def _continuation(run: FilterRun | OnlineFilter, n_steps: int) -> tuple[Filter, Cloud]:
+    """Return a filter for which the next `n_steps` observations are missing, and its start."""
+    if isinstance(run, OnlineFilter):
+        if not (width := run._state.observation_dim):
+            raise ValueError("run has observed nothing yet: call update first")
+        return run._filter_on(np.full((n_steps, width), np.nan)), run._cloud
+    filter = require_run(run)._filter
+    if not isinstance(fk := filter.fk, StateSpaceTarget):
+        raise TypeError("run must come from a StateSpaceModel: a FeynmanKac has no observations")
+    unseen = Series(fk.backend, np.full((n_steps, fk.y.dim), np.nan), first=fk.n_steps)
+    labels = filter.labels.continued(fk.n_steps, n_steps)
+    return replace(filter, fk=fk.with_data(unseen), labels=labels), run._last
+
+
+def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor | None) -> NDArray[np.float64]:
+    fk, backend, gather = filter.fk, filter.backend, filter.backend.kernels.gather
+    assert isinstance(fk, StateSpaceTarget)
+    noise = SobolSet(backend, filter.sampler.n, fk.y.dim)
+    stream = Stream(backend, filter.options.seed, "forecast")
+
+    def advance(before: _Ahead, t: int) -> _Ahead:
+        generation = filter.step(Generation(before.states), t)
+        cloud = generation.cloud
+        if half == "states":
+            return _Ahead(cloud)
+        x_prev = gather(before.states.particles, generation.parents(backend))
+        y = fk.observation(t, x_prev, cloud.particles).ppf(noise.points(stream.key(t)))
+        return _Ahead(cloud, Cloud.weighted(backend, y, cloud.log_weights))
+
+    first = fk.y.first
+    _, table = run_pass(
+        backend,
+        advance,
+        _Ahead(last),
+        range(first, fk.n_steps),
+        visit=None if visit is None else lambda t, ahead: visit(t - first, getattr(ahead, half)),
+    )
+    return table[:, 0]

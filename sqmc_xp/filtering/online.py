@@ -1,0 +1,198 @@
+"""Filtering one observation at a time."""
+
+import os
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, Self, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Array, activated, get_backend, read_only, to_numpy
+from sqmc_xp.errors import ModelError
+from sqmc_xp.filtering import saving
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
+from sqmc_xp.filtering.setup import Filter, Options
+from sqmc_xp.filtering.step import Generation
+from sqmc_xp.models.base import StateSpaceModel
+from sqmc_xp.models.data import Labels, read_observation
+from sqmc_xp.models.probe import could_hide_an_axis, probe_steps
+from sqmc_xp.models.target import Series, StateSpaceTarget
+from sqmc_xp.qmc._streams import Seed, SeedLike
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What an `OnlineFilter` knows after the observation of step `t`.
+
+    `mean` and `var` have shape (d,), and `log_likelihood` is of all the data so far.
+    """
+
+    t: int
+    mean: NDArray[np.float64]
+    var: NDArray[np.float64]
+    ess: float
+    log_likelihood: float
+
+
+class OnlineFilter:
+    """A particle filter that is fed one observation at a time, in constant memory.
+
+    The arguments are those of `particle_filter`, whose results it equals bit for bit.
+
+    Attributes
+    ----------
+    backend : Backend
+        The one that was current when the filter was made or loaded.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        n_particles: int = 1024,
+        method: str = "sqmc",
+        proposal: str = "auto",
+        points: Any = None,
+        resampling: str | None = None,
+        ess_threshold: float | None = None,
+        seed: SeedLike = None,
+    ) -> None:
+        if not isinstance(model, StateSpaceModel):
+            raise TypeError(f"model must be an instance of a StateSpaceModel, got {model!r}")
+        self._options = Options.read(
+            n_particles=n_particles,
+            method=method,
+            proposal=proposal,
+            points=points,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            seed=seed,
+        )
+        self.backend = backend = get_backend()
+        with activated(backend):
+            no_data = Series(backend, np.empty((0, 1)))
+            self._fk = StateSpaceTarget(model, backend, no_data, proposal)
+            self._sampler = self._options.sampler(backend, self._fk.dim)
+        self._state = saving.Progress(0, None, Fraction(0), 0)
+        self._is_probed = False
+
+    def __repr__(self) -> str:
+        return (
+            f"OnlineFilter(n_steps={self.n_steps}, N={self._sampler.n}, "
+            f"log_likelihood={self.log_likelihood:.6g}, backend={self.backend.name!r})"
+        )
+
+    def update(self, y_t: Any) -> Estimate:
+        """Take in the next observation. If that fails, the filter stays as it was.
+
+        Parameters
+        ----------
+        y_t : float or array_like, shape (d_y,)
+            NaN or None means missing.
+
+        Returns
+        -------
+        Estimate
+        """
+        t, cloud, log_likelihood, width = self._state
+        row = read_observation(y_t, t)
+        filter = self._filter_on(row)
+        has_data = not np.isnan(row).all()
+        if not self._is_probed or could_hide_an_axis(filter.fk, self._sampler.n):
+            with activated(self.backend):
+                probe_steps(filter.fk, [t])
+        previous = None if cloud is None else Generation(cloud)
+        generation, table = run_pass(self.backend, filter.step, previous, range(t, t + 1))
+        warn_if_degenerate(table[:, :, 1].min(axis=1), self._sampler.n, first=t)
+        log_likelihood += Fraction(table[0, 0, 0])  # exact, so it rounds as the batch sum does
+        width = row.shape[1] if has_data else width
+        self._state = saving.Progress(t + 1, generation.cloud, log_likelihood, width)
+        self._fk = cast(StateSpaceTarget, filter.fk)  # keeps what it has learnt of the model
+        self._is_probed |= t > 0 and has_data
+        return self._estimate(table[0, 0])
+
+    @property
+    def n_steps(self) -> int:
+        """How many observations have been taken in."""
+        return self._state.n_steps
+
+    @property
+    def seed(self) -> Seed:
+        """The seed that gives these results again."""
+        return self._options.seed
+
+    @property
+    def log_likelihood(self) -> float:
+        """The estimate for all the data so far."""
+        return float(self._state.log_likelihood)
+
+    @property
+    def mean(self) -> NDArray[np.float64]:
+        """The latest state's mean, shape (d,)."""
+        return self._estimate(self._cloud.summary).mean
+
+    @property
+    def var(self) -> NDArray[np.float64]:
+        """The latest state's variances, shape (d,)."""
+        return self._estimate(self._cloud.summary).var
+
+    @property
+    def ess(self) -> float:
+        """The latest effective sample size."""
+        return self._estimate(self._cloud.summary).ess
+
+    @property
+    def particles(self) -> Array:
+        """The latest particles, shape (N, d), on the backend."""
+        return self.backend.xp.asarray(self._cloud.particles, copy=True)
+
+    @property
+    def weights(self) -> Array:
+        """Their normalised weights, shape (N,), on the backend."""
+        return self._cloud.weights
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the filter, without its model, to an ``.npz`` file at exactly this path.
+
+        The file is replaced in one step, so a crash leaves the old one whole.
+        """
+        saving.save(path, self._options, self._state)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: StateSpaceModel) -> Self:
+        """Carry on from a saved filter, on the current backend.
+
+        On the backend and dtype that saved it, the results are the same bit for bit.
+
+        Raises
+        ------
+        DataError
+            If the file is damaged, is not a saved filter, or comes from a later version.
+        """
+        options, state = saving.load(path, get_backend())
+        filter = cls(model, **vars(options))
+        if state.cloud is not None and state.cloud.particles.shape[1] != filter._fk.dim:
+            raise ModelError(
+                f"{os.fspath(path)} holds states of length {state.cloud.particles.shape[1]}, but "
+                f"{type(model).__name__} has length {filter._fk.dim}. Pass the model it ran on."
+            )
+        filter._state = state
+        return filter
+
+    @property
+    def _cloud(self) -> Cloud:
+        if self._state.cloud is None:
+            raise ValueError("the filter has seen no observation yet: call update first")
+        return self._state.cloud
+
+    def _filter_on(self, rows: NDArray[np.float64]) -> Filter:
+        """Return the filter for the steps that come next, with these observations."""
+        fk = self._fk.with_data(Series(self.backend, rows, first=self.n_steps))
+        return Filter(fk, self._sampler, self._options, Labels(first=self.n_steps))
+
+    def _estimate(self, summary: Array) -> Estimate:
+        values = read_only(to_numpy(summary).astype(float))
+        mean, var = np.split(values[2:], 2)
+        return Estimate(self.n_steps - 1, mean, var, float(values[1]), self.log_likelihood)

@@ -1,0 +1,146 @@
+import os
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import qmc
+
+import sqmc_xp as sx
+from tests.examples import THREE_D, Autoregression, case
+
+VERSION_1 = Path(__file__).parents[1] / "data" / "online-filter-v1.npz"
+Y = case("gaps", 8).y
+
+
+def fed(rows, model=THREE_D, **options):
+    online = sx.OnlineFilter(model, **{"n_particles": 40, "seed": 3} | options)
+    for row in rows:
+        online.update(row)
+    return online
+
+
+def assert_same(online, run):
+    np.testing.assert_array_equal(sx.to_numpy(online.particles), sx.to_numpy(run.particles)[-1])
+    np.testing.assert_array_equal(sx.to_numpy(online.weights), sx.to_numpy(run.weights)[-1])
+    assert online.log_likelihood == run.log_likelihood
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "smc", "proposal": "bootstrap"},
+        {"points": qmc.Halton, "seed": np.random.SeedSequence([1, 2**70]).spawn(2)[1]},
+    ],
+    ids=["sqmc", "smc", "engine"],
+)
+def test_it_equals_the_batch_filter_bit_for_bit_across_a_save(backend, options, tmp_path):
+    run = sx.particle_filter(THREE_D, Y, **{"n_particles": 40, "seed": 3} | options)
+    online, estimates = fed([], **options), []
+    for t, row in enumerate(Y):
+        if t in (0, 4):
+            online.save(tmp_path / "filter")
+            online = sx.OnlineFilter.load(tmp_path / "filter", THREE_D)
+        estimates.append(online.update(row))
+    assert_same(online, run)
+    for name in ("mean", "var", "ess"):
+        np.testing.assert_array_equal([getattr(e, name) for e in estimates], getattr(run, name))
+        np.testing.assert_array_equal(getattr(online, name), getattr(run, name)[-1])
+    np.testing.assert_array_equal(*(sx.forecast(f, 1, seed=0).states.mean for f in (online, run)))
+
+
+def test_a_version_1_file_carries_on_on_any_backend(backend):
+    online = sx.OnlineFilter.load(VERSION_1, THREE_D)
+    assert (online.n_steps, online.seed, online.backend) == (4, 3, backend)
+    assert backend.owns(online.particles)
+    with np.load(VERSION_1, allow_pickle=False) as stored:
+        np.testing.assert_allclose(sx.to_numpy(online.particles), stored["particles"], rtol=1e-6)
+    for row in Y[4:]:
+        online.update(row)
+    with sx.use_backend("numpy"):
+        expected = fed(Y)
+    np.testing.assert_allclose(online.mean, expected.mean, rtol=1e-4)
+    assert online.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-5)
+
+
+def test_an_observation_in_any_form():
+    forms = [
+        np.array([1.0, np.nan]),
+        [1, None],
+        pd.Series([1, pd.NA]),
+        np.ma.array([1, 9], mask=[0, 1]),
+    ]
+    assert len({fed([form]).log_likelihood for form in forms}) == 1
+    assert fed([None]).log_likelihood == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("bad", "error"),
+    [
+        ("a", sx.DataError),
+        (np.inf, sx.DataError),
+        ([1.0, 2.0], sx.DataError),
+        ([[1.0]], sx.DataError),
+        (1e200, sx.DegenerateWeightsError),
+        (80.0, sx.DegeneracyWarning),  # the tests turn warnings into errors
+    ],
+)
+def test_a_failed_update_changes_nothing(bad, error):
+    online = fed([4.0, 3.0], Autoregression())
+    with pytest.raises(error):
+        online.update(bad)
+    online.update(5.0)
+    assert_same(online, sx.particle_filter(Autoregression(), [4, 3, 5], n_particles=40, seed=3))
+
+
+def test_memory_is_constant():
+    online = fed([4.0] * 50, Autoregression())
+    tracemalloc.start()
+    held = []
+    for _ in range(2):
+        for _ in range(300):
+            online.update(4.0)
+        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert held[1] - held[0] < 300 * 32  # less than one Python float for each step
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_litter(tmp_path, monkeypatch):
+    path = tmp_path / "filter.npz"
+    fed(Y[:3]).save(path)
+
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        fed(Y).save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert sx.OnlineFilter.load(path, THREE_D).n_steps == 3
+
+
+def test_bad_files_are_named(tmp_path):
+    path, whole = tmp_path / "filter.npz", VERSION_1.read_bytes()
+
+    def refused(words):
+        with pytest.raises(sx.DataError, match=words):
+            sx.OnlineFilter.load(path, THREE_D)
+
+    middle = len(whole) // 2
+    flipped = whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]
+    for damaged in (b"", whole[:1], whole[:middle], whole[:-9], flipped):
+        path.write_bytes(damaged)
+        refused("cut off or damaged")
+    path.write_text("t,y\n0,1\n")
+    refused("not a saved filter")
+    np.savez(path, particles=np.zeros(3))
+    refused("not a saved filter")
+    with np.load(VERSION_1) as stored:
+        np.savez(path, **dict(stored) | {"version": 2})
+        refused("version 2.*Upgrade")
+        np.savez(path, **dict(stored) | {"particles": np.array([print], dtype=object)})
+        refused("allow_pickle")
+    with pytest.raises(sx.ModelError, match="states of length 3"):
+        sx.OnlineFilter.load(VERSION_1, Autoregression())
