@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.portable import backward, gaussian, hilbert, points, weights
+from sqmc_xp.backends.portable import backward, gaussian, grid, hilbert, points, weights
 from sqmc_xp.backends.portable.backward import GaussianSources
 
 
@@ -31,3 +31,8 @@ class Kernels:
     gaussian_draws: Callable[[GaussianSources, Array, Array], Array] = backward.gaussian_draws
     block_sums: Callable[[Array, Array, Array], Array] = backward.block_sums
     block_draws: Callable[[Array, Array, Array], Array] = backward.block_draws
+
+    grid_factors: Callable[[Array, int, float], Array] = grid.grid_factors
+    grid_spread: Callable[[Array, Array, tuple[int, ...], float, int], Array] = grid.grid_spread
+    grid_read: Callable[[Array, Array, float, int], Array] = grid.grid_read
+    column_draws: Callable[[Array, Array], Array] = grid.column_draws

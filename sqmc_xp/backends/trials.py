@@ -130,7 +130,7 @@ def _hilbert_keys(rng: np.random.Generator, n: int) -> Inputs:
 
 
 def _key_order(rng: np.random.Generator, n: int) -> Inputs:
-    for n_bits in (5, 40, 64):
+    for n_bits in (5, 26, 40, 64):
         yield rng.integers(2**n_bits, size=(1, n), dtype=np.uint64), n_bits
     yield hilbert.keys_of_cells(rng.integers(2, size=(n, 40), dtype=np.uint64), 2), 80
 
@@ -194,6 +194,27 @@ def _block_draws(rng: np.random.Generator, n: int) -> Inputs:
     yield block, log_weights, u
 
 
+def _grid_factors(rng: np.random.Generator, n: int) -> Inputs:
+    yield rng.integers(20, size=n) / 2 + rng.uniform(0.1, 0.4, n), 21, 6.0
+
+
+def _grid_spread(rng: np.random.Generator, n: int) -> Inputs:
+    for shape in ((9, 6), (5,), (3, 7, 8)):
+        yield rng.uniform(0, 3, (n, len(shape))), _weights(rng, n), shape, 6.0, 256
+
+
+def _grid_read(rng: np.random.Generator, n: int) -> Inputs:
+    for x, _, shape, reach, chunk in _grid_spread(rng, n):
+        yield x, rng.random(shape), reach, chunk
+
+
+def _column_draws(rng: np.random.Generator, n: int) -> Inputs:
+    log_masses = np.array([_log_weights(rng, 9) for _ in range(n + 1)])
+    u, masses = _safe_uniforms(rng, log_masses), np.exp(log_masses).T
+    masses[:, 0] = 0
+    yield masses, u
+
+
 TRIALS: dict[str, Trial] = {
     "sobol": _sobol,
     "uniforms": _uniforms,
@@ -210,4 +231,8 @@ TRIALS: dict[str, Trial] = {
     "gaussian_draws": _gaussian_draws,
     "block_sums": _block_sums,
     "block_draws": _block_draws,
+    "grid_factors": _grid_factors,
+    "grid_spread": _grid_spread,
+    "grid_read": _grid_read,
+    "column_draws": _column_draws,
 }

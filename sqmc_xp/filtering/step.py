@@ -79,5 +79,6 @@ def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> Selection
 def arranged(backend: Backend, x: Array, log_weights: Array, order: Array | None) -> Cloud:
     """Return the weighted cloud, in the given order if there is one."""
     if order is not None:
-        x, log_weights = (backend.kernels.gather(a, order) for a in (x, log_weights))
+        gather = backend.kernels.gather
+        x, log_weights = gather(x, order), gather(log_weights, order)
     return Cloud.weighted(backend, x, log_weights)

@@ -102,7 +102,7 @@ class Series:
             raise DataError("y is too large for float32. Rescale it, or use dtype='float64'.")
         self.values, self.first, self.dim = values, first, int(values.shape[1])
         self.observed = read_only(~np.isnan(values))
-        self._counts = self.observed.sum(axis=1)
+        self._counts: list[int] = self.observed.sum(axis=1).tolist()
         # Each row has its observed entries at the front, so that a slice selects them.
         front = np.argsort(~self.observed, axis=1, kind="stable")
         packed = np.take_along_axis(values, front, axis=1).astype(backend.dtype_name)
@@ -110,7 +110,7 @@ class Series:
 
     def count(self, t: int) -> int:
         """Return how many entries of ``y[t]`` were observed."""
-        return int(self._counts[t - self.first])
+        return self._counts[t - self.first]
 
     def seen(self, t: int) -> Array:
         """Return the observed entries of ``y[t]``."""

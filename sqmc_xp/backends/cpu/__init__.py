@@ -3,7 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from sqmc_xp.backends.cpu import backward, gaussian, hilbert, points, weights
+import numpy as np
+
+from sqmc_xp.backends.cpu import backward, gaussian, grid, hilbert, points, weights
+
+# glibc hands freed memory back to the system, so that every step would fault its arrays in
+# anew, until it has seen a block this large freed. The block is never touched.
+np.empty(31 * 2**20, np.uint8)
 
 KERNELS: dict[str, Callable[..., Any]] = {
     "sobol": points.sobol,
@@ -21,4 +27,8 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "gaussian_draws": backward.gaussian_draws,
     "block_sums": backward.block_sums,
     "block_draws": backward.block_draws,
+    "grid_factors": grid.grid_factors,
+    "grid_spread": grid.grid_spread,
+    "grid_read": grid.grid_read,
+    "column_draws": grid.column_draws,
 }

@@ -10,28 +10,28 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest, total
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, wide_vectors
-from sqmc_xp.backends.cpu.threads import over_chunks
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, scratch, wide_vectors
+from sqmc_xp.backends.cpu.threads import count_chunks, over_chunks
 from sqmc_xp.backends.portable.backward import GaussianSources
 
-_PAIRS_PER_CHUNK = 2**17
-_MOST_CHUNKS = 32  # each has a column sum of its own
+_GROUP = 4  # rows that are summed together, and so share their loads
 _RUN = 32  # a draw skips this many sources at a time
 
 
 def gaussian_sums(sources: GaussianSources, targets: Array, target_weights: Array) -> Array:
     n, m = sources.centres.shape[0], targets.shape[0]
-    partial = np.zeros((_count_chunks(n, m), n), targets.dtype)
-    problem = _in_base_two(sources, targets)
-    over_chunks(_gaussian_sums, len(partial), *problem, by_axis(target_weights), partial)
+    table, targets, n_factors = _in_base_two(sources, targets)
+    partial = np.empty((count_chunks(n * m, m), n), targets.dtype)
+    arguments = (table, n_factors, targets, by_axis(target_weights), partial)
+    over_chunks(_gaussian_sums, len(partial), *arguments)
     return partial.sum(axis=0)
 
 
 def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
     drawn = np.empty(u.size, np.int64)
-    n_chunks = _count_chunks(sources.centres.shape[0], u.size)
-    problem = _in_base_two(sources, targets)
-    over_chunks(_gaussian_draws, n_chunks, n_chunks, *problem, by_axis(u), drawn)
+    n_chunks = count_chunks(sources.centres.shape[0] * u.size, u.size)
+    table, targets, n_factors = _in_base_two(sources, targets)
+    over_chunks(_gaussian_draws, n_chunks, n_chunks, table, n_factors, targets, by_axis(u), drawn)
     return drawn
 
 
@@ -47,60 +47,75 @@ def block_draws(log_densities: Array, log_weights: Array, u: Array) -> Array:
     return drawn
 
 
-def _count_chunks(n: int, m: int) -> int:
-    most = max(1, min(n * m // _PAIRS_PER_CHUNK, m, _MOST_CHUNKS))
-    return 1 << (most.bit_length() - 1)  # a power of two divides evenly among most CPUs
-
-
-def _in_base_two(sources: GaussianSources, targets: Array) -> tuple[Array, ...]:
-    """Rescale so that a pair weighs ``2**(log_weight - |A gap|^2)``, which is at most one."""
+def _in_base_two(sources: GaussianSources, targets: Array) -> tuple[Array, Array, int]:
     centres, log_weights, factors = sources
-    unit = math.sqrt(LOG2_E / 2)
-    return (
-        by_axis(centres * unit),
-        by_axis((log_weights - log_weights.max()) * LOG2_E),
-        by_axis(centres[:, :0] if factors is None else factors),
-        by_axis((targets * unit).T),
-    )
+    factors = by_axis(centres[:, :0] if factors is None else factors)
+    table, points = _tabulate(by_axis(centres), by_axis(log_weights), factors, by_axis(targets))
+    return table, points, len(factors)
+
+
+@kernel
+def _tabulate(centres: Array, log_weights: Array, factors: Array, targets: Array) -> Any:
+    """Rescale, so that a pair weighs ``2**(log_weight - |A gap|^2)``, which is at most one.
+
+    The table's rows are the log-weights, the centres and the factors. It is padded with
+    impossible sources to whole runs, and without factors to an even number of axes.
+    """
+    (d, n), unit = centres.shape, math.sqrt(LOG2_E / 2)
+    n_axes = d if factors.shape[0] else d + d % 2
+    table = scratch(1 + n_axes + factors.shape[0], (n + _RUN - 1) // _RUN * _RUN, centres.dtype)
+    points, peak = np.zeros((targets.shape[1], n_axes), centres.dtype), largest(log_weights)
+    for row in range(table.shape[0]):
+        for i in range(n if row != d + 1 or n_axes == d else 0, table.shape[1]):
+            table[row, i] = 0 if row else -math.inf
+    for i in range(n):
+        table[0, i] = (log_weights[i] - peak) * LOG2_E
+    for j in range(d):
+        for i in range(n):
+            table[1 + j, i] = centres[j, i] * unit
+        for k in range(targets.shape[1]):
+            points[k, j] = targets[j, k] * unit
+    for entry in range(factors.shape[0]):
+        for i in range(n):
+            table[1 + d + entry, i] = factors[entry, i]
+    return table, points
 
 
 @helper
-def _gaussian_exponents(
-    centres: Array, log_weights: Array, factors: Array, target: Array, start: Any, out: Array
+def _exponents(
+    table: Array, n_factors: int, target: Array, n_axes: int, start: int, out: Array, z: Array
 ) -> None:
-    """Set `out` to the log-weights of the pairs, for the sources from `start` on."""
+    """Set `out` to the pairs' log-weights along `n_axes` axes, for the sources from `start`."""
     wide_vectors()
-    d = target.size
-    base = log_weights[start:]
-    if factors.shape[0] == 0:
-        # The first pass takes one axis or two, so that the others can go in pairs.
-        second = 1 - d % 2
-        a, b, p, q = centres[0, start:], centres[second, start:], target[0], target[second]
-        if second:
-            for i in range(out.size):
-                out[i] = base[i] - (a[i] - p) * (a[i] - p) - (b[i] - q) * (b[i] - q)
-        else:
-            for i in range(out.size):
-                out[i] = base[i] - (a[i] - p) * (a[i] - p)
-        for j in range(second + 1, d, 2):
-            a, b, p, q = centres[j, start:], centres[j + 1, start:], target[j], target[j + 1]
-            for i in range(out.size):
-                out[i] = out[i] - (a[i] - p) * (a[i] - p) - (b[i] - q) * (b[i] - q)
-        return
-    z = np.empty(out.size, out.dtype)
+    log_weights, entry = table[0, start:], 1 + target.size
     for i in range(out.size):
-        out[i] = base[i]
-    entry = 0
-    for axis in range(d):
+        out[i] = log_weights[i]
+    for axis in range(n_axes):
+        own, p = table[1 + axis, start:], target[axis]
+        if n_factors == 0:
+            for i in range(out.size):
+                out[i] -= (own[i] - p) * (own[i] - p)
+            continue
         for i in range(out.size):
             z[i] = 0
-        for j in range(axis if factors.shape[0] == d else 0, axis + 1):
-            a, factor, p = centres[j, start:], factors[entry, start:], target[j]
+        for j in range(axis if n_factors == target.size else 0, axis + 1):
+            centres, factor, p = table[1 + j, start:], table[entry, start:], target[j]
             for i in range(out.size):
-                z[i] += factor[i] * (a[i] - p)
+                z[i] += factor[i] * (centres[i] - p)
             entry += 1
         for i in range(out.size):
             out[i] -= z[i] * z[i]
+
+
+@reduction
+def _plane_weights(base: Array, a: Array, b: Array, p: Any, q: Any, out: Array) -> Any:
+    """Take in the last two axes and exponentiate, in one pass. Return the sum."""
+    wide_vectors()
+    mass = out.dtype.type(0)
+    for i in range(out.size):
+        out[i] = weight = exp2(base[i] - (a[i] - p) * (a[i] - p) - (b[i] - q) * (b[i] - q))
+        mass += weight
+    return mass
 
 
 @reduction
@@ -128,20 +143,32 @@ def _exponentiate_from_peak(row: Array, unit: float, masses: Array) -> float:
 
 
 @helper
-def _gaussian_row(
-    centres: Array, log_weights: Array, factors: Array, target: Array, row: Array, masses: Array
-) -> float:
-    """Fill `row` with weights and `masses` with their sums by tile, and return the total."""
-    for tile in range(masses.size):
-        part = row[tile * TILE : (tile + 1) * TILE]
-        _gaussian_exponents(centres, log_weights, factors, target, tile * TILE, part)
-        masses[tile] = _exponentiate(part)
-    mass: float = total(masses)
-    if mass < (2.0**-60 if row.itemsize == 4 else 2.0**-500):
-        # Far from every source, terms that matter would be lost to underflow.
-        _gaussian_exponents(centres, log_weights, factors, target, np.int64(0), row)
-        return _exponentiate_from_peak(row, 1.0, masses)
-    return mass
+def _gaussian_rows(
+    table: Array, n_factors: int, targets: Array, rows: Array, masses: Array, spare: Array
+) -> None:
+    """Fill a row with weights for each target, and `masses` with their sums by tile."""
+    d = targets.shape[1]
+    for tile in range(masses.shape[1]):
+        start = tile * TILE
+        for k in range(targets.shape[0]):
+            part, target = rows[k, start : start + TILE], targets[k]
+            if n_factors:
+                _exponents(table, n_factors, target, d, start, part, spare)
+                masses[k, tile] = _exponentiate(part)
+                continue
+            last_two = (table[d - 1, start:], table[d, start:], target[d - 2], target[d - 1], part)
+            if d == 2:
+                masses[k, tile] = _plane_weights(table[0, start:], *last_two)
+            else:
+                _exponents(table, n_factors, target, d - 2, start, spare[: part.size], spare)
+                masses[k, tile] = _plane_weights(spare, *last_two)
+    for k in range(targets.shape[0]):
+        if total(masses[k]) < (2.0**-60 if rows.itemsize == 4 else 2.0**-500):
+            # Far from every source, terms that matter would be lost to underflow.
+            for start in range(0, rows.shape[1], TILE):
+                part = rows[k, start : start + TILE]
+                _exponents(table, n_factors, targets[k], d, start, part, spare)
+            _exponentiate_from_peak(rows[k], 1.0, masses[k])
 
 
 @helper
@@ -185,29 +212,71 @@ def _draw(row: Array, masses: Array, mass: float, u: float) -> int:
 
 
 @helper
-def _row_buffers(log_weights: Array) -> tuple[Array, Array]:
-    n = log_weights.size
-    return np.empty(n, log_weights.dtype), np.empty((n + TILE - 1) // TILE)
+def _add_group(rows: Array, shares: Array, sums: Array) -> None:
+    wide_vectors()
+    for i in range(sums.size):
+        value = sums[i]
+        for k in range(_GROUP):
+            value += shares[k] * rows[k, i]
+        sums[i] = value
+
+
+@helper
+def _sum_rows(
+    table: Array, n_factors: int, targets: Array, weights: Array, buffers: Any, sums: Array
+) -> None:
+    rows, masses, spare, shares = buffers
+    for first in range(0, weights.size, _GROUP):
+        _gaussian_rows(table, n_factors, targets[first : first + _GROUP], rows, masses, spare)
+        for k in range(_GROUP):
+            if first + k < weights.size and weights[first + k] != 0:
+                shares[k] = weights[first + k] / total(masses[k])
+            else:
+                shares[k] = 0
+                for i in range(sums.size):  # it may hold NaN, which a share of zero would keep
+                    rows[k, i] = 0
+        _add_group(rows, shares, sums)
 
 
 @kernel
 def _gaussian_sums(
     first: int,
     stop: int,
-    centres: Array,
-    log_weights: Array,
-    factors: Array,
+    table: Array,
+    n_factors: int,
     targets: Array,
-    target_weights: Array,
+    weights: Array,
     partial: Array,
 ) -> None:
-    row, masses = _row_buffers(log_weights)
-    m, n_chunks = targets.shape[0], partial.shape[0]
+    (n_chunks, n), m, width, real = partial.shape, weights.size, table.shape[1], table.dtype
+    masses, sums = np.empty((_GROUP, -(-width // TILE))), scratch(1, n, real)[0]
+    buffers = (
+        scratch(_GROUP, width, real),
+        masses,
+        scratch(1, TILE, real)[0],
+        np.empty(_GROUP, real),
+    )
     for chunk in range(first, stop):
-        for k in range(m * chunk // n_chunks, m * (chunk + 1) // n_chunks):
-            if target_weights[k] != 0:
-                mass = _gaussian_row(centres, log_weights, factors, targets[k], row, masses)
-                _add_row(row, target_weights[k] / mass, partial[chunk])
+        own = slice(m * chunk // n_chunks, m * (chunk + 1) // n_chunks)
+        for i in range(n):
+            sums[i] = 0
+        _sum_rows(table, n_factors, targets[own], weights[own], buffers, sums)
+        for i in range(n):
+            partial[chunk, i] = sums[i]
+
+
+@helper
+def _draw_rows(
+    table: Array, n_factors: int, targets: Array, u: Array, buffers: Any, drawn: Array
+) -> None:
+    rows, masses, spare = buffers
+    for k in range(u.size):
+        is_new = k == 0  # paths that share a state share a row
+        for j in range(targets.shape[1]):
+            is_new = is_new or targets[k, j] != targets[k - 1, j]
+        if is_new:
+            _gaussian_rows(table, n_factors, targets[k : k + 1], rows, masses, spare)
+        drawn[k] = _draw(rows[0], masses[0], total(masses[0]), u[k])
 
 
 @kernel
@@ -215,27 +284,21 @@ def _gaussian_draws(
     first: int,
     stop: int,
     n_chunks: int,
-    centres: Array,
-    log_weights: Array,
-    factors: Array,
+    table: Array,
+    n_factors: int,
     targets: Array,
     u: Array,
     drawn: Array,
 ) -> None:
-    row, masses = _row_buffers(log_weights)
-    begin, mass = u.size * first // n_chunks, 0.0
-    for k in range(begin, u.size * stop // n_chunks):
-        is_new = k == begin  # paths that share a state share a row
-        for j in range(targets.shape[1]):
-            is_new = is_new or targets[k, j] != targets[k - 1, j]
-        if is_new:
-            mass = _gaussian_row(centres, log_weights, factors, targets[k], row, masses)
-        drawn[k] = _draw(row, masses, mass, u[k])
+    width, real = table.shape[1], table.dtype
+    buffers = (scratch(1, width, real), np.empty((1, -(-width // TILE))), scratch(1, TILE, real)[0])
+    own = slice(u.size * first // n_chunks, u.size * stop // n_chunks)
+    _draw_rows(table, n_factors, targets[own], u[own], buffers, drawn[own])
 
 
 @kernel
 def _block_sums(block: Array, log_weights: Array, target_weights: Array, sums: Array) -> None:
-    row, masses = _row_buffers(log_weights)
+    row, masses = scratch(1, sums.size, sums.dtype)[0], np.empty(-(-sums.size // TILE))
     for k in range(block.shape[0]):
         if target_weights[k] != 0:
             mass = _block_row(block[k], log_weights, row, masses)
@@ -244,6 +307,7 @@ def _block_sums(block: Array, log_weights: Array, target_weights: Array, sums: A
 
 @kernel
 def _block_draws(block: Array, log_weights: Array, u: Array, drawn: Array) -> None:
-    row, masses = _row_buffers(log_weights)
+    n = log_weights.size
+    row, masses = scratch(1, n, log_weights.dtype)[0], np.empty(-(-n // TILE))
     for k in range(block.shape[0]):
         drawn[k] = _draw(row, masses, _block_row(block[k], log_weights, row, masses), u[k])

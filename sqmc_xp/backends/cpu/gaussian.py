@@ -7,7 +7,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import log, polynomial
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, wide_vectors
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scratch, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable import gaussian as portable
 from sqmc_xp.backends.portable.gaussian import (
@@ -29,7 +29,7 @@ def ppf(u: Array, loc: Array, scale: Array | None, lower: Array | None) -> Array
         return portable.ppf(u, loc, scale, lower, lambda v: ppf(v, origin, None, None))
     shape, n, operands = _operands(u, loc, scale, lower)
     out = np.empty((shape[-1], n), u.dtype)
-    over_tiles(_ppf, n, *operands, out)
+    over_tiles(_ppf, n, shape[-1], *operands, out)
     return out.T.reshape(shape)
 
 
@@ -38,7 +38,7 @@ def logpdf(x: Array, loc: Array, scale: Array | None, whitener: Array | None) ->
         return portable.logpdf(x, loc, scale, whitener)
     shape, n, operands = _operands(x, loc, scale, whitener)
     out = np.empty(n, x.dtype)
-    over_tiles(_logpdf, n, *operands, shape[-1], out)
+    over_tiles(_logpdf, n, shape[-1], *operands, shape[-1], out)
     return out.reshape(shape[:-1])
 
 
@@ -60,7 +60,7 @@ def _operands(
 def _flat(operand: Array, shape: tuple[int, ...]) -> Array:
     """Lay an operand out as (1 or d, 1 or n)."""
     if operand.ndim < 2:
-        return by_axis(operand.reshape(1, -1))
+        return by_axis(operand[None])
     if len(shape) > 2:
         width = operand.shape[-1]
         spread = np.broadcast_to(operand, (*shape[:-1], width))
@@ -69,19 +69,18 @@ def _flat(operand: Array, shape: tuple[int, ...]) -> Array:
 
 
 @helper
-def _load(operand: Array, axis: int, start: int, size: int, spare: Array) -> Array:
-    """Copy one axis of an operand's tile, broadcast if need be, into `spare`."""
+def _load(operand: Array, axis: int, start: int, out: Array) -> None:
+    """Copy one axis of an operand's tile, broadcast if need be."""
     wide_vectors()
     row = operand[min(axis, operand.shape[0] - 1)]
     if row.size == 1:
         value = row[0]
-        for i in range(size):
-            spare[i] = value
+        for i in range(out.size):
+            out[i] = value
     else:
         part = row[start:]
-        for i in range(size):
-            spare[i] = part[i]
-    return spare[:size]
+        for i in range(out.size):
+            out[i] = part[i]
 
 
 @helper
@@ -127,57 +126,70 @@ def _apply_row(matrix: Array, j: int, z: Array, out: Array) -> None:
             out[i] += entry * other[i]
 
 
+@helper
+def _ppf_tile(start: int, size: int, operands: Any, z: Array, outer: Array, out: Array) -> None:
+    wide_vectors()
+    u, loc, scale, lower = operands
+    loaded, noise = z[-1, :size], z[-2, :size]
+    for j in range(out.shape[0]):
+        _load(u, j, start, loaded)
+        _normal_quantiles(loaded, z[j], outer, noise)
+        _apply_row(lower, j, z, noise)
+        if scale.size:
+            _load(scale, j, start, loaded)
+            for i in range(size):
+                noise[i] *= loaded[i] if loaded[i] >= 0 else math.nan
+        _load(loc, j, start, loaded)
+        result = out[j, start:]
+        for i in range(size):
+            result[i] = loaded[i] + noise[i]
+
+
 @kernel
 def _ppf(
     first: int, stop: int, u: Array, loc: Array, scale: Array, lower: Array, out: Array
 ) -> None:
-    wide_vectors()
     d, n = out.shape
-    z, spare, outer = np.empty((d, TILE)), np.empty((2, TILE)), np.empty(TILE, np.uint32)
+    z, outer = scratch(d + 2, TILE, np.float64), np.empty(TILE, np.uint32)
     for start in range(first * TILE, stop * TILE, TILE):
-        size = min(TILE, n - start)
-        for j in range(d):
-            _normal_quantiles(_load(u, j, start, size, spare[0]), z[j], outer, spare[1])
-            noise = spare[1, :size]
-            _apply_row(lower, j, z, noise)
-            if scale.size:
-                spread = _load(scale, j, start, size, spare[0])
-                for i in range(size):
-                    noise[i] *= spread[i] if spread[i] >= 0 else math.nan
-            centre, result = _load(loc, j, start, size, spare[0]), out[j, start:]
-            for i in range(size):
-                result[i] = centre[i] + noise[i]
+        _ppf_tile(start, min(TILE, n - start), (u, loc, scale, lower), z, outer, out)
+
+
+@helper
+def _logpdf_tile(start: int, operands: Any, constant: float, z: Array, out: Array) -> None:
+    wide_vectors()
+    x, loc, scale, whitener = operands
+    loaded, sums = z[-1, : out.size], z[-2, : out.size]
+    for i in range(out.size):
+        sums[i] = constant
+    for j in range(z.shape[0] - 2):
+        gap = z[j, : out.size]
+        _load(x, j, start, gap)
+        _load(loc, j, start, loaded)
+        for i in range(out.size):
+            gap[i] -= loaded[i]
+            sums[i] += 0 * loaded[i]  # NaN if the mean is not finite
+        if scale.size:
+            _load(scale, j, start, loaded)
+            for i in range(out.size):
+                gap[i] /= loaded[i]
+            for i in range(out.size if scale.shape[1] > 1 else 0):
+                sums[i] -= log(loaded[i])
+        _apply_row(whitener, j, z, loaded)
+        for i in range(out.size):
+            sums[i] -= 0.5 * loaded[i] * loaded[i]
+    for i in range(out.size):
+        out[i] = sums[i]
 
 
 @kernel
 def _logpdf(
     first: int, stop: int, x: Array, loc: Array, scale: Array, whitener: Array, d: int, out: Array
 ) -> None:
-    wide_vectors()
-    z, spare, sums = np.empty((d, TILE)), np.empty(TILE), np.empty(TILE)
-    constant: Any = -d * HALF_LOG_TWO_PI
+    z, constant = scratch(d + 2, TILE, np.float64), -d * HALF_LOG_TWO_PI
     for j in range(whitener.shape[0]):
         constant += log(np.float64(whitener[j, j]))
     for j in range(d if scale.shape[1] == 1 else 0):
         constant -= log(np.float64(scale[min(j, scale.shape[0] - 1), 0]))
     for start in range(first * TILE, stop * TILE, TILE):
-        size = min(TILE, out.size - start)
-        for i in range(size):
-            sums[i] = constant
-        for j in range(d):
-            gap, centre = _load(x, j, start, size, z[j]), _load(loc, j, start, size, spare)
-            for i in range(size):
-                gap[i] -= centre[i]
-                sums[i] += 0 * centre[i]  # NaN if the centre is not finite
-            if scale.size:
-                spread = _load(scale, j, start, size, spare)
-                for i in range(size):
-                    gap[i] /= spread[i]
-                for i in range(size if scale.shape[1] > 1 else 0):
-                    sums[i] -= log(spread[i])
-            _apply_row(whitener, j, z, spare[:size])
-            for i in range(size):
-                sums[i] -= 0.5 * spare[i] * spare[i]
-        result = out[start:]
-        for i in range(size):
-            result[i] = sums[i]
+        _logpdf_tile(start, (x, loc, scale, whitener), constant, z, out[start : start + TILE])

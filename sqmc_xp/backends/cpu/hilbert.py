@@ -6,10 +6,13 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, wide_vectors
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, scratch, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable import hilbert as portable
 from sqmc_xp.backends.portable.hilbert import LOGISTIC_SLOPE
+
+_DIGIT_BITS = 13
+_RADIX_SORT_FITS_IN_CACHE = 2**17
 
 
 def standardiser(x: Array) -> Array:
@@ -20,8 +23,8 @@ def standardiser(x: Array) -> Array:
 
 def hilbert_keys(x: Array, standardiser: Array, bits: int) -> Array:
     n, d = x.shape
-    keys = np.zeros((-(-d * bits // 64), n), np.uint64)
-    over_tiles(_hilbert_keys, n, by_axis(x), standardiser, bits, keys)
+    keys = np.empty((-(-d * bits // 64), n), np.uint64)
+    over_tiles(_hilbert_keys, n, d, by_axis(x), standardiser, bits, keys)
     return keys
 
 
@@ -32,11 +35,38 @@ def key_order(keys: Array, n_bits: int) -> Array:
     index_bits = (n - 1).bit_length()
     if n_bits + index_bits > 64:
         return portable.key_order(keys, n_bits)
+    if n_bits + index_bits > 32 and n_bits <= 2 * _DIGIT_BITS and n <= _RADIX_SORT_FITS_IN_CACHE:
+        return _two_digit_order(keys, n_bits)
     packed = np.empty(n, np.uint32 if n_bits + index_bits <= 32 else np.uint64)
     _pack(keys, index_bits, packed)
     packed.sort()
     order = np.empty(n, np.int64)
     _unpack(packed, index_bits, order)
+    return order
+
+
+@kernel
+def _two_digit_order(keys: Array, n_bits: int) -> Array:
+    """Sort by the low digit of each key, and then by the high one."""
+    word, low_bits = keys[0], np.uint64(n_bits // 2)
+    low_mask, index_bits = (np.uint64(1) << low_bits) - np.uint64(1), np.uint64(32 - _DIGIT_BITS)
+    by_low, by_high = np.zeros(2**_DIGIT_BITS, np.uint32), np.zeros(2**_DIGIT_BITS, np.uint32)
+    for i in range(word.size):
+        by_low[word[i] & low_mask] += 1
+        by_high[word[i] >> low_bits] += 1
+    for starts in (by_low, by_high):
+        filled = 0
+        for digit in range(starts.size):
+            starts[digit], filled = filled, filled + starts[digit]
+    halfway, order = np.empty(word.size, np.uint32), np.empty(word.size, np.int64)
+    for i in range(word.size):
+        low = word[i] & low_mask
+        halfway[by_low[low]] = ((word[i] >> low_bits) << index_bits) | np.uint64(i)
+        by_low[low] += 1
+    for entry in halfway:
+        high = np.uint64(entry) >> index_bits
+        order[by_high[high]] = np.uint64(entry) ^ (high << index_bits)
+        by_high[high] += 1
     return order
 
 
@@ -104,7 +134,7 @@ def _read_level(lead: Array, axis: Array, is_lead: bool, level: int, gray: Array
 
 
 @helper
-def _append_digits(gray: Array, n_digits: int, parity: Array, word: Array) -> None:
+def _append_digits(gray: Array, n_digits: int, is_first: bool, parity: Array, word: Array) -> None:
     """Decode up to 32 digits of Gray code onto the end of `word`, and clear them."""
     wide_vectors()
     ones = np.uint32((1 << n_digits) - 1)
@@ -113,9 +143,36 @@ def _append_digits(gray: Array, n_digits: int, parity: Array, word: Array) -> No
         for shift in range(5):
             digits = np.uint32(digits ^ (digits >> np.uint32(1 << shift)))
         digits = np.uint32(digits ^ ones) if parity[i] else digits
-        word[i] = (word[i] << np.uint64(n_digits)) | np.uint64(digits)
+        earlier = np.uint64(0) if is_first else word[i] << np.uint64(n_digits)
+        word[i] = earlier | np.uint64(digits)
         parity[i] = digits & np.uint32(1)
         gray[i] = 0
+
+
+@helper
+def _keys_of_tile(
+    start: int, size: int, x: Array, standardiser: Array, bits: int, cells: Array, keys: Array
+) -> None:
+    wide_vectors()
+    d, end = x.shape[0], start + size
+    for j in range(d):
+        _quantise(x[j, start:end], standardiser[0, j], standardiser[1, j], bits, cells[j])
+    lead, gray, parity = cells[0], cells[d, :size], cells[d + 1, :size]
+    if d == 1:  # the curve is the line itself
+        key = keys[0, start:end]
+        for i in range(size):
+            key[i] = lead[i]
+        return
+    for i in range(size):
+        gray[i] = parity[i] = 0
+    done = 0
+    for level in range(bits - 1, -1, -1):
+        for j in range(d):
+            _read_level(lead, cells[j], j == 0, level, gray)
+            if done % 32 == 31 or done == d * bits - 1:
+                word = keys[done // 64, start:end]
+                _append_digits(gray, done % 32 + 1, done % 64 < 32, parity, word)
+            done += 1
 
 
 @kernel
@@ -123,16 +180,6 @@ def _hilbert_keys(
     first: int, stop: int, x: Array, standardiser: Array, bits: int, keys: Array
 ) -> None:
     d, n = x.shape
-    cells = np.empty((d, TILE), np.uint32)
+    cells = scratch(d + 2, TILE, np.uint32)
     for start in range(first * TILE, stop * TILE, TILE):
-        end = min(start + TILE, n)
-        gray, parity = np.zeros(end - start, np.uint32), np.zeros(end - start, np.uint32)
-        for j in range(d):
-            _quantise(x[j, start:end], standardiser[0, j], standardiser[1, j], bits, cells[j])
-        done = 0
-        for level in range(bits - 1, -1, -1):
-            for j in range(d):
-                _read_level(cells[0], cells[j], j == 0, level, gray)
-                if done % 32 == 31 or done == d * bits - 1:
-                    _append_digits(gray, done % 32 + 1, parity, keys[done // 64, start:end])
-                done += 1
+        _keys_of_tile(start, min(TILE, n - start), x, standardiser, bits, cells, keys)

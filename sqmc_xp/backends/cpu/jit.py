@@ -20,7 +20,9 @@ TILE = 512
 
 # Full fastmath would assume that nothing is infinite, but log-weights often are.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# A helper allocates nothing, so it can do without numba's runtime, which would otherwise
+# count references, atomically, for every slice.
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
@@ -60,11 +62,18 @@ wide_vectors: Callable[[], None] = intrinsic(_prefer_wide_vectors)
 """Let the calling function use 512-bit vectors, which LLVM otherwise leaves idle."""
 
 
+@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=True)  # type: ignore[untyped-decorator]
+def scratch(n_rows: int, width: int, dtype: Any) -> Array:
+    """Allocate rows that start on a cache line, or each wide load would touch two lines."""
+    block = np.empty(n_rows * width + 16, dtype)
+    skip = np.int64(64 - block.ctypes.data % 64) % 64 // block.itemsize
+    return block[skip : skip + n_rows * width].reshape(n_rows, width)
+
+
 def by_axis(x: Array) -> Array:
     """Return an (n, d) or (n,) array as a contiguous (d, n) or (n,) input to a kernel.
 
-    Inputs are always read-only, since numba would compile once more for a writable one.
+    A read-only array is copied too, since numba would compile once more for it.
     """
-    view = np.ascontiguousarray(x.T)
-    view.setflags(write=False)
-    return view
+    view = x.T
+    return view if view.flags.carray else view.copy()

@@ -17,20 +17,25 @@ _stratum_tick = scalar(hashing.stratum_tick)
 
 def sobol(directions: Array, n: int, key: int | None, dtype: Any) -> Array:
     out = np.empty((directions.shape[0], n), dtype)
-    over_tiles(_sobol, n, by_axis(directions.T), np.uint64(key or 0), key is not None, out)
+    over_tiles(_sobol, n, len(out), by_axis(directions.T), _signed(key), key is not None, out)
     return out.T
 
 
 def uniforms(n: int, dim: int, key: int, like: Array) -> Array:
     out = np.empty(n * dim, like.dtype)
-    over_tiles(_uniforms, n * dim, np.uint64(key), out)
+    over_tiles(_uniforms, n * dim, 1, _signed(key), out)
     return out.reshape(dim, n).T
 
 
 def strata(n: int, key: int | None, systematic: bool, like: Array) -> Array:
     out = np.empty(n, np.uint32)
-    _strata(np.uint64(2**63 // n), np.uint64(key or 0), key is not None, systematic, out)
+    _strata(_signed(key), key is not None, systematic, out)
     return out
+
+
+def _signed(key: int | None) -> int:
+    """Return the same 64 bits as an int64, which numba takes in faster than a NumPy scalar."""
+    return ((key or 0) ^ 2**63) - 2**63
 
 
 @scalar
@@ -41,7 +46,7 @@ def _unit_interval(tick: Any, itemsize: int) -> Any:
 
 
 @kernel
-def _sobol(first: int, stop: int, directions: Array, key: Any, scramble: bool, out: Array) -> None:
+def _sobol(first: int, stop: int, directions: Array, key: int, scramble: bool, out: Array) -> None:
     wide_vectors()
     dim, n = out.shape
     # A point is the XOR of its tile's first point and the matching point of the first tile.
@@ -53,7 +58,7 @@ def _sobol(first: int, stop: int, directions: Array, key: Any, scramble: bool, o
             for i in range(new.size):
                 new[i] = known[i] ^ direction
             b += 1
-        seed = _random_word(key, np.uint64(j))
+        seed = _random_word(np.uint64(key), np.uint64(j))
         for tile in range(first, stop):
             origin = np.uint32(0)
             for b in range(directions.shape[1]):
@@ -67,17 +72,18 @@ def _sobol(first: int, stop: int, directions: Array, key: Any, scramble: bool, o
 
 
 @kernel
-def _uniforms(first: int, stop: int, key: Any, out: Array) -> None:
+def _uniforms(first: int, stop: int, key: int, out: Array) -> None:
     wide_vectors()
     part = out[first * TILE : stop * TILE]
     for i in range(part.size):
-        word = _random_word(key, np.uint64(first * TILE + i))
+        word = _random_word(np.uint64(key), np.uint64(first * TILE + i))
         part[i] = _unit_interval(np.uint32(word >> np.uint64(32)), out.itemsize)
 
 
 @kernel
-def _strata(width: Any, key: Any, random: bool, systematic: bool, out: Array) -> None:
+def _strata(key: int, random: bool, systematic: bool, out: Array) -> None:
     wide_vectors()
+    width = np.uint64(2**63) // np.uint64(out.size)
     for k in range(out.size):
-        word = _random_word(key, np.uint64(0 if systematic else k))
+        word = _random_word(np.uint64(key), np.uint64(0 if systematic else k))
         out[k] = _stratum_tick(np.uint64(k), width, word if random else np.uint64(2**63))

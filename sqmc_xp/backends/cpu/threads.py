@@ -13,7 +13,9 @@ from typing import Any
 
 from sqmc_xp.backends.cpu.jit import TILE
 
-_PARTICLES_PER_THREAD = 2**14  # less work than this does not repay waking a thread
+# Fewer numbers than this are in the caller's cache, and another core would only fetch them.
+_NUMBERS_PER_THREAD = 2**17
+_PAIRS_PER_CHUNK = 2**17
 
 
 @cache
@@ -37,15 +39,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits no threads
 
 
+def count_chunks(n_pairs: int, n_items: int, most: int = 32) -> int:
+    """Return how many chunks to cut items into, given the work on all of them in pairs."""
+    limit = max(1, min(n_pairs // _PAIRS_PER_CHUNK, n_items, most))
+    return 1 << (limit.bit_length() - 1)  # a power of two divides evenly among most CPUs
+
+
 def over_chunks(kernel: Callable[..., None], n_chunks: int, *arguments: Any) -> None:
     """Run ``kernel(first, stop, *arguments)`` on ranges that cover ``range(n_chunks)``."""
     _share(kernel, n_chunks, min(thread_count(), n_chunks), arguments)
 
 
-def over_tiles(kernel: Callable[..., None], n: int, *arguments: Any) -> None:
-    """Do the same for the tiles of `n` particles."""
-    n_threads = min(thread_count(), n // _PARTICLES_PER_THREAD)
-    _share(kernel, -(-n // TILE), n_threads, arguments)
+def over_tiles(kernel: Callable[..., None], n: int, d: int, *arguments: Any) -> None:
+    """Do the same for the tiles of `n` particles, each of `d` numbers."""
+    if n * d < 2 * _NUMBERS_PER_THREAD:
+        kernel(0, -(-n // TILE), *arguments)
+    else:
+        _share(kernel, -(-n // TILE), min(thread_count(), n * d // _NUMBERS_PER_THREAD), arguments)
 
 
 def _share(kernel: Callable[..., None], n: int, n_threads: int, arguments: Any) -> None:

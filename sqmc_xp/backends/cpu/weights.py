@@ -7,17 +7,18 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, wide_vectors
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, scratch, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
 
-_STRIDE = 4  # CDF entries that the merge looks at in one go
+_STRIDE = 4  # CDF entries that a merge looks at in one go
+_LANES = 4  # merges that run interleaved, since each of their steps waits for the one before
 
 
 def gather(x: Array, indices: Array) -> Array:
-    n = indices.size
-    out = np.empty((x.size // x.shape[0], n), x.dtype)
-    over_tiles(_gather, n, by_axis(x.reshape(x.shape[0], -1)), by_axis(indices), out)
+    rows = by_axis(x) if x.ndim == 2 else by_axis(x)[None]
+    out = np.empty((len(rows), indices.size), x.dtype)
+    over_tiles(_gather, indices.size, len(rows), rows, by_axis(indices), out)
     return out.T if x.ndim == 2 else out[0]
 
 
@@ -25,7 +26,7 @@ def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
     n, d = x.shape
     log_weights = by_axis(log_weights)
     tiles = np.empty((-(-n // TILE), 3 + 2 * d))
-    over_tiles(_summarise_tiles, n, by_axis(x), log_weights, tiles)
+    over_tiles(_summarise_tiles, n, d, by_axis(x), log_weights, tiles)
     normalised, summary = np.empty(n, x.dtype), np.empty(2 + 2 * d, x.dtype)
     _pool_tiles(tiles, log_weights, normalised, summary)
     return normalised, summary
@@ -35,7 +36,7 @@ def inverse_cdf(weights: Array, ticks: Array) -> Array:
     cdf = np.empty(weights.size + _STRIDE, np.int64)
     _fixed_point_cdf(by_axis(weights), cdf)
     out = np.empty(ticks.size, np.int64)
-    over_tiles(_search, ticks.size, cdf, by_axis(ticks), out)
+    over_tiles(_search, ticks.size, 1, cdf, by_axis(ticks), out)
     return out
 
 
@@ -81,7 +82,7 @@ def _fill_weights(log_weights: Array, peak: float, weights: Array) -> tuple[floa
 def _summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles: Array) -> None:
     """Give each tile its peak, sum and sum of squares of weights, means and sums of squares."""
     d = x.shape[0]
-    weights = np.empty(TILE)
+    weights = scratch(1, TILE, np.float64)[0]
     for tile in range(first, stop):
         start, end = tile * TILE, (tile + 1) * TILE
         peak = np.float64(largest(log_weights[start:end]))
@@ -146,19 +147,26 @@ def _bisect(cdf: Array, target: int) -> Any:
 
 @kernel
 def _search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
-    n = cdf.size - _STRIDE
-    unit = cdf[n - 1] >> 33
-    wanted, found = ticks[first * TILE : stop * TILE], out[first * TILE :]
-    previous, index = 2**63 - 1, np.uint64(0)
-    for i in range(wanted.size):
-        target = unit * (2 * np.int64(wanted[i]) + 1)
-        # Ascending ticks mostly advance by an entry or two. Counting the entries passed
-        # avoids a branch that could not be predicted.
-        passed = np.uint64(0)
-        for k in range(_STRIDE):
-            passed += np.uint64(cdf[index + np.uint64(k)] <= target)
-        index += passed
-        if target < previous or cdf[index] <= target:
-            index = _bisect(cdf, target)
-        index = min(index, np.uint64(n - 1))
-        found[i], previous = index, target
+    wanted, found = ticks[first * TILE : stop * TILE], out[first * TILE : stop * TILE]
+    last = np.uint64(cdf.size - _STRIDE - 1)
+    unit = cdf[last] >> 33
+    descents = 0
+    for i in range(wanted.size - 1):
+        descents += wanted[i + 1] < wanted[i]
+    length = 0 if descents or unit == 0 else wanted.size // _LANES
+    positions = np.zeros(_LANES, np.uint64)
+    for step in range(length):
+        for lane in range(_LANES):
+            slot = np.uint64(lane * length + step)
+            target, index = unit * (2 * np.int64(wanted[slot]) + 1), positions[lane]
+            # Ascending ticks mostly advance by an entry or two. Counting the entries passed
+            # avoids a branch that could not be predicted.
+            passed = np.uint64(0)
+            for k in range(_STRIDE):
+                passed += np.uint64(cdf[index + np.uint64(k)] <= target)
+            index += passed
+            while cdf[index] <= target:
+                index += np.uint64(1) if step else _bisect(cdf, target) - index
+            found[slot] = positions[lane] = index
+    for rest in range(_LANES * length, wanted.size):
+        found[rest] = min(_bisect(cdf, unit * (2 * np.int64(wanted[rest]) + 1)), last)

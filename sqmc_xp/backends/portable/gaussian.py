@@ -81,7 +81,7 @@ def logpdf(x: Array, loc: Array, scale: Array | None, whitener: Array | None) ->
 def apply_matrix(matrix: Array, z: Array) -> Array:
     """Multiply each vector of `z` by one shared matrix, or by a matrix of its own."""
     if matrix.ndim == 2:
-        return z @ matrix.T
+        return (matrix @ z.T).T if z.ndim == 2 else z @ matrix.T  # keeps each axis contiguous
     return sum_last_axis(matrix * z[..., None, :])
 
 
