@@ -5,6 +5,7 @@ A scenario takes the number of steps and a seed, and returns NumPy arrays.
 
 from dataclasses import dataclass
 from functools import cache
+from unittest import mock
 
 import numpy as np
 
@@ -138,6 +139,15 @@ def built_in(model):
     return cache(lambda n_steps: (model, sx.simulate(model, n_steps, seed=0)[1]))
 
 
+def through_a_grid(model):
+    def scenario(n_steps, seed):
+        run = filtered(built_in(model))(n_steps, seed)
+        with mock.patch("sqmc_xp.smoothing.grid.pays", return_value=True):
+            return [sx.smooth_marginals(run).mean, sx.sample_paths(run, seed=seed).mean]
+
+    return scenario
+
+
 def forecasting(n_steps, seed):
     ahead = sx.forecast(filtered(named("leverage"))(2, seed), n_steps, seed=seed)
     return [ahead.states.mean, ahead.observations.var, ahead.observations.quantile(0.3)]
@@ -155,6 +165,8 @@ SCENARIOS = {
     "theta-logistic": filtering(built_in(sx.models.ThetaLogistic())),
     "binomial": filtering(built_in(sx.models.BinomialAR(0, 0.8, 0.5, np.arange(5, 45)))),
     "forecast": forecasting,
+    "grid-line": through_a_grid(sx.models.ThetaLogistic()),
+    "grid-plane": through_a_grid(sx.models.StochasticVolatility.chan2006()),
     "sqmc": filtering(with_matrices),
     "smc": filtering(with_matrices, method="smc"),
     "unscrambled": filtering(named("leverage"), points="unscrambled"),
@@ -168,3 +180,5 @@ SCENARIOS = {
     "paths-sobol": smoothing(named("nile"), paths(points="sobol")),
     "paths-iid-blocks": smoothing(named("feynman_kac"), paths(), method="smc"),
 }
+# These read from the device at each step by design, as docs/gpu.md says.
+WAITING = {"grid-line", "grid-plane"}

@@ -8,7 +8,8 @@ import pytest
 import sqmc_xp as sx
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.filtering.passes import STEPS_PER_CHECK
-from tests.scenarios import SCENARIOS
+from tests.examples import case
+from tests.scenarios import SCENARIOS, WAITING
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 
@@ -51,7 +52,7 @@ def assert_no_transfers_per_step(transfers, scenario, name="strict", dtype="floa
         assert transfers(scenario, 3, 0) == transfers(scenario, 6, 0)
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in WAITING])
 def test_more_steps_make_no_more_transfers(transfers, name):
     assert_no_transfers_per_step(transfers, SCENARIOS[name])
 
@@ -59,6 +60,17 @@ def test_more_steps_make_no_more_transfers(transfers, name):
 @pytest.mark.parametrize("name", ["sqmc", "marginals", "paths-sequential"])
 def test_nor_do_they_in_single_precision(transfers, name):
     assert_no_transfers_per_step(transfers, SCENARIOS[name], "strict32", "float32")
+
+
+def test_a_replay_downloads_once_for_each_segment(transfers):
+    def smooth(history):
+        model, y, _ = case("nile", 9)
+        sx.smooth_marginals(sx.particle_filter(model, y, n_particles=16, history=history))
+
+    with sx.use_backend("strict") as backend:
+        smooth("all")
+        extra = transfers(smooth, "checkpoints") - transfers(smooth, "all")
+        assert extra.total() == 3 * transfers(sx.to_numpy, backend.full(3, 0.0)).total()
 
 
 def test_a_check_is_one_download(transfers):

@@ -96,6 +96,7 @@ def _tests(backend: Backend) -> Iterator[tuple[str, Callable[[], str | None]]]:
     smoothers: dict[str, Callable[[int], Any]] = {
         "marginal smoother": lambda seed: smooth_marginals(run(seed), method="dense"),
         "marginal smoother, in blocks": lambda seed: smooth_marginals(run(seed, in_blocks)),
+        "marginal smoother, on a grid": lambda seed: smooth_marginals(run(seed), method="grid"),
         "paths": lambda seed: sample_paths(run(seed), seed=seed),
         "paths, in blocks": lambda seed: sample_paths(run(seed, in_blocks), seed=seed),
     }

@@ -74,6 +74,17 @@ def hilbert_order(backend: Backend, x: Array, key_bits: int | None = None) -> Ar
     return kernels.key_order(keys, x.shape[1] * bits)
 
 
+def integer_order(backend: Backend, indices: Array, bound: int) -> Array:
+    """Return the stable order of integers below `bound`."""
+    keys = backend.xp.astype(indices, backend.xp.uint64)[None, :]
+    return backend.kernels.key_order(keys, bound.bit_length())
+
+
+def inverse_permutation(backend: Backend, order: Array) -> Array:
+    """Return the permutation that undoes `order`. The array API has no scatter."""
+    return integer_order(backend, order, order.shape[0])
+
+
 def bits_per_axis(n: int, d: int, key_bits: int | None = None) -> int:
     """Return how finely each axis is cut to sort `n` points."""
     key_bits = key_bits or (n - 1).bit_length() + _SPARE_KEY_BITS

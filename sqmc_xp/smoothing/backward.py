@@ -4,7 +4,7 @@ Its weights are ``W_{t-1}^n m_t(x_{t-1}^n, x_t) G_t(x_{t-1}^n, x_t)``, normalise
 No N x N matrix is ever held whole.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from sqmc_xp.backends import Array
@@ -13,6 +13,9 @@ from sqmc_xp.backends.portable.gaussian import apply_matrix
 from sqmc_xp.distributions.gaussian import Gaussian
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.models.target import Target
+from sqmc_xp.smoothing import grid
+from sqmc_xp.smoothing.grid import Grid
+from sqmc_xp.smoothing.grid_draws import EXTRA_COST, grid_draws, run_length
 
 NEEDS_A_DENSITY = (
     "A backward pass needs the transition's density. Give every component some noise, or use "
@@ -35,22 +38,54 @@ class BackwardKernel:
         is_gaussian = type(self.transition.result).logpdf is Gaussian.logpdf
         self.is_fused = is_gaussian and not fk.couples_states
 
-    def sums(self, targets: Array, weights: Array) -> Array:
+    def sums(self, targets: Array, weights: Array, method: str = "dense") -> Array:
         """Return the (N,) average of the kernel over (M, d) targets with these weights."""
         kernels, log_weights = self.fk.backend.kernels, self.cloud.log_weights
-        if self.is_fused:
-            return kernels.gaussian_sums(*self.whitened(targets), weights)
-        blocks = self.blocks(targets)
-        return sum(kernels.block_sums(block, log_weights, weights[rows]) for rows, block in blocks)
+        pairs = self.whitened(targets) if self.is_fused else None
+        if method == "grid" and not (pairs and _suits_a_grid(pairs[0])):
+            raise ValueError(
+                f"method='grid' needs at most {grid.MOST_DIMENSIONS} dimensions, a Gaussian "
+                "transition whose covariance all particles share, and a potential that ignores "
+                f"x_prev. At t={self.t} this model is not such a one: use method='auto'."
+            )
+        if pairs is None:
+            blocks = self.blocks(targets)
+            return sum(kernels.block_sums(block, log_weights, weights[k]) for k, block in blocks)
+        if method != "dense":
+            nodes = Grid.cover(self.fk.backend, *pairs) if method == "grid" else self._grid(*pairs)
+            if nodes and (sums := grid.grid_sums(nodes, weights)) is not None:
+                return sums
+        return kernels.gaussian_sums(*pairs, weights)
 
-    def draws(self, targets: Array, u: Array) -> Array:
-        """Return, for each of (M, d) targets, the index that its uniform selects, or -1."""
+    def draws(
+        self, targets: Array, u: Array, node_uniforms: Callable[[int, int], Array] | None = None
+    ) -> Array:
+        """Return, for each of (M, d) targets, the index that its uniform selects, or -1.
+
+        With `node_uniforms`, a function of (t, d), a grid is used where it is cheaper.
+        """
         kernels, log_weights = self.fk.backend.kernels, self.cloud.log_weights
-        if self.is_fused:
-            return kernels.gaussian_draws(*self.whitened(targets), u)
-        blocks = self.blocks(targets)
-        drawn = [kernels.block_draws(block, log_weights, u[rows]) for rows, block in blocks]
-        return self.fk.backend.xp.concat(drawn)
+        if not self.is_fused:
+            drawn = [
+                kernels.block_draws(block, log_weights, u[k]) for k, block in self.blocks(targets)
+            ]
+            return self.fk.backend.xp.concat(drawn)
+        pairs = self.whitened(targets)
+        if node_uniforms and (nodes := self._grid(*pairs, extra_cost=EXTRA_COST)):
+            indices = grid_draws(nodes, node_uniforms(self.t, self.fk.dim), u)
+            if indices is not None:
+                return indices
+        return kernels.gaussian_draws(*pairs, u)
+
+    def _grid(self, sources: GaussianSources, targets: Array, extra_cost: float = 0) -> Grid | None:
+        """Return a grid if it beats the dense kernel."""
+        sizes = (self.fk.backend, self.sources.shape[0], targets.shape[0])
+        if not (_suits_a_grid(sources) and grid.might_pay(*sizes, extra_cost)):
+            return None
+        nodes = Grid.cover(self.fk.backend, sources, targets)
+        # A draw's extra work grows with the grid, as the runs of its table get longer.
+        extra_cost *= run_length(nodes) / 128 if nodes else 1
+        return nodes if nodes and grid.pays(*sizes, nodes.cost() + extra_cost) else None
 
     def blocks(self, targets: Array) -> Iterator[tuple[slice, Array]]:
         """Yield ``log(m_t G_t)`` for a few targets at a time against all sources."""
@@ -89,3 +124,7 @@ class BackwardKernel:
         lower_triangle = [(i, j) for i in range(d) for j in range(i + 1)]
         factors = xp.stack([whitener[..., i, j] * inverse_scale[:, j] for i, j in lower_triangle])
         return GaussianSources(centres, log_weights, factors.T), targets
+
+
+def _suits_a_grid(sources: GaussianSources) -> bool:
+    return sources.factors is None and sources.centres.shape[1] <= grid.MOST_DIMENSIONS

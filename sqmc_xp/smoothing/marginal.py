@@ -28,8 +28,11 @@ def smooth_marginals(
     ----------
     run : FilterRun
         Of SQMC or SMC, with a history.
-    method : {"auto", "dense"}
-        "dense" sums over all pairs, in O(T N^2).
+    method : {"auto", "dense", "grid"}
+        "dense" sums over all pairs, in O(T N^2). "grid" gets the same weights, to a relative
+        1e-7 in float64, in O(T N). It needs d <= 3, a Gaussian transition with one covariance
+        for all particles, and no `observation_given_previous`; a step whose clouds are too
+        wide for a grid is done densely. "auto" takes the cheaper at each step.
     progress : bool, optional
         As in `particle_filter`.
 
@@ -42,8 +45,9 @@ def smooth_marginals(
     Doucet, Godsill & Andrieu (2000); Gerber & Chopin (2017), section 5.1.
     """
     run = require_run(run)
-    _arguments.choice("method", method, ("auto", "dense"))
+    _arguments.choice("method", method, ("auto", "dense", "grid"))
     clouds: list[Cloud] = []
+    # Its clouds share the filter's particles, so they are held just where those are.
     keep = None if run._held is None else lambda t, cloud: clouds.append(cloud)
     summaries = _backward_pass(run, method, keep, progress)
     warn_if_degenerate(summaries[:, 1], run._size)
@@ -68,7 +72,7 @@ def _backward_pass(
         if later is None:
             return cloud
         kernel = BackwardKernel(fk, cloud, t + 1)
-        weights = kernel.sums(later.live_particles(backend), later.weights)
+        weights = kernel.sums(later.live_particles(backend), later.weights, method)
         return Cloud.weighted(backend, cloud.particles, backend.xp.log(weights))
 
     times = range(fk.n_steps)[::-1]

@@ -1,5 +1,7 @@
 """The uniforms that drive a backward pass, one for each path at each step."""
 
+from collections.abc import Callable
+
 from sqmc_xp.backends import Array, Backend
 from sqmc_xp.qmc._sobol import MOST_DIMENSIONS, SobolSet
 from sqmc_xp.qmc._streams import Seed, Stream, to_ticks
@@ -32,6 +34,18 @@ class PathPoints:
             # Rank and uniform together form a two-dimensional net (array-RQMC).
             return self._sobol.coordinate(0, self._stream.key(t))
         return self.backend.kernels.gather(self._by_path(t), order)
+
+    @property
+    def for_nodes(self) -> Callable[[int, int], Array] | None:
+        """Maps (t, d) to the uniforms that draw a grid's nodes, if a grid may be used."""
+        # Algorithm 3 is by definition one inverse CDF for each coordinate of its points.
+        return None if self._qmc_steps else self._node_uniforms
+
+    def _node_uniforms(self, t: int, dim: int) -> Array:
+        stream = Stream(self.backend, self.seed, "nodes")
+        if self.kind == "iid":
+            return stream.uniforms(t, self.n, dim)
+        return SobolSet(self.backend, self.n, dim).points(stream.key(t))
 
     def _by_path(self, t: int) -> Array:
         axis = self._last - t  # the best coordinates go to the first draws

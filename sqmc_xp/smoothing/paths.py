@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, Backend, read_only
+from sqmc_xp.backends import Array, read_only
 from sqmc_xp.filtering.batch import FilterRun, require_run
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget, require_room
 from sqmc_xp.filtering.passes import run_pass
 from sqmc_xp.filtering.results import Marginals, Visitor
+from sqmc_xp.qmc._hilbert import integer_order, inverse_permutation
 from sqmc_xp.qmc._streams import SeedLike, fixed_seed
 from sqmc_xp.smoothing.backward import BackwardKernel
 from sqmc_xp.smoothing.path_points import KINDS, PathPoints
@@ -74,7 +75,9 @@ def sample_paths(
     n_paths : int, optional
         By default as many as there are particles.
     method : {"exact"}
-        "exact" inverts the backward kernel's CDF, in O(T N n_paths).
+        "exact" inverts the backward kernel's CDF, in O(T N n_paths). For large clouds
+        with a Gaussian transition in up to three dimensions it goes through a grid instead,
+        in O(T (N + n_paths)) and to within 1e-7 of each probability, unless points="sobol".
     points : {"sequential", "sobol", "iid"}, optional
         "sequential" ranks the paths at each step and gives them a fresh two-dimensional
         net. It is the most accurate, and the default after SQMC. "sobol" is the paper's
@@ -129,10 +132,12 @@ def _backward_pass(
         if later is None:
             indices = kernels.inverse_cdf(cloud.weights, points.final_ticks())
         else:
-            order = _argsort(backend, later.indices, run._size)
+            order = integer_order(backend, later.indices, run._size)
             targets = kernels.gather(later.cloud.particles, order)
-            drawn = BackwardKernel(fk, cloud, t + 1).draws(targets, points.ranked(t, order))
-            indices = kernels.gather(drawn, _argsort(backend, order, points.n))
+            drawn = BackwardKernel(fk, cloud, t + 1).draws(
+                targets, points.ranked(t, order), points.for_nodes
+            )
+            indices = kernels.gather(drawn, inverse_permutation(backend, order))
         # A failed draw poisons the summary, where the next check finds it.
         log_weights = xp.where(indices < 0, math.nan, backend.full(points.n, 0.0))
         indices = xp.where(indices < 0, 0, indices)
@@ -149,9 +154,3 @@ def _backward_pass(
         label="sampling paths",
     )
     return table[::-1, 0]
-
-
-def _argsort(backend: Backend, indices: Array, bound: int) -> Array:
-    """Return the stable order of integers below `bound`."""
-    keys = backend.xp.astype(indices, backend.xp.uint64)[None, :]
-    return backend.kernels.key_order(keys, bound.bit_length())
