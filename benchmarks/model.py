@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 import sqmc_xp as sx
-from benchmarks.workers import MU, PHI, covariances
+from benchmarks.workers import MU, PHI, PSI, STUDENT_DF, covariances
 from sqmc_xp import distributions as dist
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "sv2.csv"
+LOG_LIKELIHOOD = 2592.826756  # of that series, by quadrature
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,20 @@ class Volatility(sx.StateSpaceModel):
         return dist.MultivariateNormal(0.0, self.return_cov, sx.array_namespace(x).exp(x / 2))
 
 
-def paper_model(d: int = 2) -> Volatility:
-    return Volatility(MU, PHI, *covariances(d))
+class StudentVolatility(Volatility):
+    """The same with independent Student t shocks, which no fused kernel covers."""
+
+    def transition(self, t: int, x_prev: Any) -> dist.Distribution:
+        return dist.StudentT(STUDENT_DF, self.mu + self.phi * (x_prev - self.mu), PSI**0.5)
+
+
+def paper_model(d: int = 2, *, student: bool = False) -> Volatility:
+    return (StudentVolatility if student else Volatility)(MU, PHI, *covariances(d))
+
+
+def smoothed_x1() -> np.ndarray:
+    """Return E[x_t1 | y] for the reference series, by quadrature."""
+    return np.loadtxt(REFERENCE, delimiter=",", skiprows=1)[:, 2]
 
 
 def returns(d: int = 2, n_steps: int = 400) -> np.ndarray:

@@ -7,7 +7,7 @@ import particles
 from particles import distributions as dists
 from particles import state_space_models as ssm
 
-from benchmarks.workers import MU, PHI, Job, Runner, covariances, serve
+from benchmarks.workers import MU, PHI, PSI, STUDENT_DF, Job, Runner, covariances, serve
 
 
 class Volatility(ssm.StateSpaceModel):
@@ -21,11 +21,18 @@ class Volatility(ssm.StateSpaceModel):
         return dists.MvNormal(loc=np.zeros(self.d), scale=np.exp(x / 2), cov=self.return_cov)
 
 
+class StudentVolatility(Volatility):
+    def PX(self, t: int, xp: Any) -> Any:
+        means = (MU + PHI * (xp - MU)).T
+        return dists.IndepProd(*(dists.Student(STUDENT_DF, mean, PSI**0.5) for mean in means))
+
+
 def make_model(job: Job) -> Any:
     if job.d == 1:  # its scalar model is faster than a 1 x 1 multivariate one
-        return ssm.StochVol(mu=MU, rho=PHI, sigma=covariances(1)[0].item() ** 0.5)
+        return ssm.StochVol(mu=MU, rho=PHI, sigma=PSI**0.5)
     state_cov, return_cov = covariances(job.d)
-    return Volatility(d=job.d, state_cov=state_cov, return_cov=return_cov)
+    model = StudentVolatility if job.variant == "student" else Volatility
+    return model(d=job.d, state_cov=state_cov, return_cov=return_cov)
 
 
 def prepare(job: Job, y: np.ndarray) -> Runner:
@@ -39,13 +46,18 @@ def prepare(job: Job, y: np.ndarray) -> Runner:
         run.run()
         return run
 
+    def mean_path(history: Any) -> dict[str, Any]:
+        sample = (
+            history.backward_sampling_qmc if job.method == "sqmc" else history.backward_sampling_ON2
+        )
+        return {"mean": np.mean(sample(job.n), axis=1)}
+
     if job.task == "filter":
         return lambda seed: {"log_likelihood": run_filter(seed, False).logLt}
+    if job.task == "filter and paths":
+        return lambda seed: mean_path(run_filter(seed, True).hist)
     history = run_filter(0, True).hist
-    sample = (
-        history.backward_sampling_qmc if job.method == "sqmc" else history.backward_sampling_ON2
-    )
-    return lambda seed: {"mean": np.mean(sample(job.n), axis=1)}
+    return lambda seed: mean_path(history)
 
 
 if __name__ == "__main__":

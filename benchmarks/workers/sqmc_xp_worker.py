@@ -1,5 +1,6 @@
 """Jobs for sqmc_xp."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import sqmc_xp as sx
 from benchmarks.model import paper_model
 from benchmarks.workers import Job, Runner, serve
 
+warnings.simplefilter("ignore", sx.DegeneracyWarning)  # small N is measured too
+
 
 def prepare(job: Job, y: np.ndarray) -> Runner:
-    model = paper_model(job.d)
+    model = paper_model(job.d, student=job.variant == "student")
 
     def run_filter(seed: int, history: str) -> Any:
         options = {"ess_threshold": 1.0} if job.method == "smc" else {}
@@ -27,6 +30,10 @@ def prepare(job: Job, y: np.ndarray) -> Runner:
 
     if job.task == "filter":
         return lambda seed: {"log_likelihood": run_filter(seed, "none").log_likelihood}
+    if job.task == "filter and paths":
+        return lambda seed: {"mean": sx.sample_paths(run_filter(seed, "auto"), seed=seed).mean}
+    if job.task == "filter and marginals":
+        return lambda seed: {"mean": sx.smooth_marginals(run_filter(seed, "auto")).mean}
     run = run_filter(0, "all")
     if job.task == "paths":
         return lambda seed: {"mean": sx.sample_paths(run, seed=seed).paths.mean(axis=0)}
