@@ -29,6 +29,7 @@ class Kernels:
 
     gaussian_sums: Callable[[GaussianSources, Array, Array], Array] = backward.gaussian_sums
     gaussian_draws: Callable[[GaussianSources, Array, Array], Array] = backward.gaussian_draws
+    gaussian_log_totals: Callable[[GaussianSources, Array], Array] = backward.gaussian_log_totals
     block_sums: Callable[[Array, Array, Array], Array] = backward.block_sums
     block_draws: Callable[[Array, Array, Array], Array] = backward.block_draws
 

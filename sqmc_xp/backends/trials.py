@@ -229,6 +229,7 @@ TRIALS: dict[str, Trial] = {
     "inverse_cdf": _inverse_cdf,
     "gaussian_sums": _gaussian_sums,
     "gaussian_draws": _gaussian_draws,
+    "gaussian_log_totals": _pairs,
     "block_sums": _block_sums,
     "block_draws": _block_draws,
     "grid_factors": _grid_factors,

@@ -25,6 +25,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "inverse_cdf": weights.inverse_cdf,
     "gaussian_sums": backward.gaussian_sums,
     "gaussian_draws": backward.gaussian_draws,
+    "gaussian_log_totals": backward.gaussian_log_totals,
     "block_sums": backward.block_sums,
     "block_draws": backward.block_draws,
     "grid_factors": grid.grid_factors,

@@ -35,6 +35,14 @@ def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
     return drawn
 
 
+def gaussian_log_totals(sources: GaussianSources, targets: Array) -> Array:
+    out = np.empty(targets.shape[0], targets.dtype)
+    n_chunks = count_chunks(sources.centres.shape[0] * out.size, out.size)
+    table, targets, n_factors = _in_base_two(sources, targets)
+    over_chunks(_gaussian_log_totals, n_chunks, n_chunks, table, n_factors, targets, out)
+    return out + sources.log_weights.max()
+
+
 def block_sums(log_densities: Array, log_weights: Array, target_weights: Array) -> Array:
     sums = np.zeros(log_weights.size, log_weights.dtype)
     _block_sums(by_axis(log_densities.T), by_axis(log_weights), by_axis(target_weights), sums)
@@ -131,23 +139,25 @@ def _exponentiate(values: Array) -> Any:
 
 @helper
 def _exponentiate_from_peak(row: Array, unit: float, masses: Array) -> float:
-    """Turn a row of logarithms, `unit` times those to base two, into weights."""
+    """Turn logarithms, which `unit` takes to base two, into weights. Return their peak."""
     wide_vectors()
     peak, to_base_two = largest(row), row.dtype.type(unit)
     for i in range(row.size):
         row[i] = (row[i] - peak) * to_base_two
     for tile in range(masses.size):
         masses[tile] = _exponentiate(row[tile * TILE : (tile + 1) * TILE])
-    mass: float = total(masses)
-    return mass
+    return float(peak)
 
 
 @helper
 def _gaussian_rows(
     table: Array, n_factors: int, targets: Array, rows: Array, masses: Array, spare: Array
-) -> None:
-    """Fill a row with weights for each target, and `masses` with their sums by tile."""
-    d = targets.shape[1]
+) -> float:
+    """Fill a row with weights for each target, and `masses` with their sums by tile.
+
+    Returns the power of two that the last row was divided by.
+    """
+    d, peak = targets.shape[1], 0.0
     for tile in range(masses.shape[1]):
         start = tile * TILE
         for k in range(targets.shape[0]):
@@ -163,12 +173,14 @@ def _gaussian_rows(
                 _exponents(table, n_factors, target, d - 2, start, spare[: part.size], spare)
                 masses[k, tile] = _plane_weights(spare, *last_two)
     for k in range(targets.shape[0]):
+        peak = 0.0
         if total(masses[k]) < (2.0**-60 if rows.itemsize == 4 else 2.0**-500):
             # Far from every source, terms that matter would be lost to underflow.
             for start in range(0, rows.shape[1], TILE):
                 part = rows[k, start : start + TILE]
                 _exponents(table, n_factors, targets[k], d, start, part, spare)
-            _exponentiate_from_peak(rows[k], 1.0, masses[k])
+            peak = _exponentiate_from_peak(rows[k], 1.0, masses[k])
+    return peak
 
 
 @helper
@@ -176,7 +188,8 @@ def _block_row(log_densities: Array, log_weights: Array, row: Array, masses: Arr
     wide_vectors()
     for i in range(row.size):
         row[i] = log_densities[i] + log_weights[i]
-    return _exponentiate_from_peak(row, LOG2_E, masses)
+    _exponentiate_from_peak(row, LOG2_E, masses)
+    return float(total(masses))
 
 
 @helper
@@ -209,6 +222,17 @@ def _draw(row: Array, masses: Array, mass: float, u: float) -> int:
     while row[index] == 0:  # rounding carried the search past the last source with weight
         index -= 1
     return index
+
+
+@kernel
+def _row_buffers(table: Array, n_rows: int) -> Any:
+    """Return rows, their masses by tile, and a spare tile."""
+    width, real = table.shape[1], table.dtype
+    return (
+        scratch(n_rows, width, real),
+        np.empty((n_rows, -(-width // TILE))),
+        scratch(1, TILE, real)[0],
+    )
 
 
 @helper
@@ -248,13 +272,11 @@ def _gaussian_sums(
     weights: Array,
     partial: Array,
 ) -> None:
-    (n_chunks, n), m, width, real = partial.shape, weights.size, table.shape[1], table.dtype
-    masses, sums = np.empty((_GROUP, -(-width // TILE))), scratch(1, n, real)[0]
-    buffers = (
-        scratch(_GROUP, width, real),
-        masses,
-        scratch(1, TILE, real)[0],
-        np.empty(_GROUP, real),
+    (n_chunks, n), m = partial.shape, weights.size
+    rows, masses, spare = _row_buffers(table, _GROUP)
+    buffers, sums = (
+        (rows, masses, spare, np.empty(_GROUP, rows.dtype)),
+        scratch(1, n, rows.dtype)[0],
     )
     for chunk in range(first, stop):
         own = slice(m * chunk // n_chunks, m * (chunk + 1) // n_chunks)
@@ -290,10 +312,18 @@ def _gaussian_draws(
     u: Array,
     drawn: Array,
 ) -> None:
-    width, real = table.shape[1], table.dtype
-    buffers = (scratch(1, width, real), np.empty((1, -(-width // TILE))), scratch(1, TILE, real)[0])
     own = slice(u.size * first // n_chunks, u.size * stop // n_chunks)
-    _draw_rows(table, n_factors, targets[own], u[own], buffers, drawn[own])
+    _draw_rows(table, n_factors, targets[own], u[own], _row_buffers(table, 1), drawn[own])
+
+
+@kernel
+def _gaussian_log_totals(
+    first: int, stop: int, n_chunks: int, table: Array, n_factors: int, targets: Array, out: Array
+) -> None:
+    rows, masses, spare = _row_buffers(table, 1)
+    for k in range(out.size * first // n_chunks, out.size * stop // n_chunks):
+        peak = _gaussian_rows(table, n_factors, targets[k : k + 1], rows, masses, spare)
+        out[k] = peak / LOG2_E + math.log(total(masses[0]))
 
 
 @kernel

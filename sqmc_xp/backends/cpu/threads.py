@@ -16,6 +16,7 @@ from sqmc_xp.backends.cpu.jit import TILE
 # Fewer numbers than this are in the caller's cache, and another core would only fetch them.
 _NUMBERS_PER_THREAD = 2**17
 _PAIRS_PER_CHUNK = 2**17
+_PIECES_PER_THREAD = 4
 
 
 @cache
@@ -62,8 +63,16 @@ def _share(kernel: Callable[..., None], n: int, n_threads: int, arguments: Any) 
     if n_threads <= 1:
         kernel(0, n, *arguments)
         return
-    cuts = [n * k // n_threads for k in range(n_threads + 1)]
-    others = [_pool().submit(kernel, cuts[k], cuts[k + 1], *arguments) for k in range(1, n_threads)]
-    kernel(0, cuts[1], *arguments)
+    # Waking a thread can take as long as a piece, so each takes the next piece that is left.
+    n_pieces = min(n, _PIECES_PER_THREAD * n_threads)
+    pieces = iter(range(n_pieces))
+
+    def work() -> None:
+        for k in pieces:
+            kernel(n * k // n_pieces, n * (k + 1) // n_pieces, *arguments)
+
+    others = [_pool().submit(work) for _ in range(n_threads - 1)]
+    work()
     for future in others:
-        future.result()
+        if not future.cancel():
+            future.result()

@@ -17,6 +17,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "hilbert_keys": hilbert.hilbert_keys,
     "gaussian_sums": backward.gaussian_sums,
     "gaussian_draws": backward.gaussian_draws,
+    "gaussian_log_totals": backward.gaussian_log_totals,
     "block_sums": backward.block_sums,
     "block_draws": backward.block_draws,
 }

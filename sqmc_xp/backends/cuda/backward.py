@@ -70,6 +70,15 @@ def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
     return _draw(log_sums.gaussian_draw_kernel(*shape), sides, n, layout, rows, u)
 
 
+def gaussian_log_totals(sources: GaussianSources, targets: Array) -> Array:
+    shape, m, n = _shape(sources), targets.shape[0], sources.centres.shape[0]
+    if shape is None:
+        return portable.gaussian_log_totals(sources, targets, _WIDE_PAIRS_PER_BLOCK)
+    sides = (_packed(targets, targets[:, 0]), _packed(*sources))  # nor is it here
+    rows = Layout.plan(m, n).partial_sums(log_sums.gaussian_kernel(*shape, True), *sides, m)
+    return portable.log_sum(rows, 0)
+
+
 def block_sums(log_densities: Array, log_weights: Array, target_weights: Array) -> Array:
     block, (m, n) = contiguous(log_densities), log_densities.shape
     _, rows = _block_rows(block, contiguous(log_weights), 1)

@@ -30,14 +30,14 @@ class GaussianSources(NamedTuple):
 def block_sums(log_densities: Array, log_weights: Array, target_weights: Array) -> Array:
     """Return the (N,) sums for the rows ``log_densities + log_weights``, shape (M, N)."""
     xp = array_namespace(log_densities)
-    rows = _relative_to_peak(log_densities + log_weights)
+    rows = relative_to_peak(log_densities + log_weights)
     shares = rows * (target_weights / xp.sum(rows, axis=1))[:, None]
     return xp.sum(xp.where(target_weights[:, None] == 0, 0.0, shares), axis=0)
 
 
 def block_draws(log_densities: Array, log_weights: Array, u: Array) -> Array:
     """Return the (M,) draws, at the uniforms `u`, for the rows of `block_sums`."""
-    return draw_from_rows(_relative_to_peak(log_densities + log_weights), u)
+    return draw_from_rows(relative_to_peak(log_densities + log_weights), u)
 
 
 def draw_from_rows(masses: Array, u: Array) -> Array:
@@ -82,6 +82,15 @@ def gaussian_draws(
     return array_namespace(targets).concat(draws)
 
 
+def gaussian_log_totals(
+    sources: GaussianSources, targets: Array, pairs_per_block: int = _PAIRS_PER_BLOCK
+) -> Array:
+    """Return the log of each target's row sum, shape (M,)."""
+    blocks = row_blocks(targets.shape[0], pairs_per_block // sources.centres.shape[0])
+    rows = (gaussian_block(sources, targets[k, :]) + sources.log_weights for k in blocks)
+    return array_namespace(targets).concat([log_sum(block, 1) for block in rows])
+
+
 def gaussian_block(sources: GaussianSources, targets: Array) -> Array:
     """Return ``-|A (target - centre)|^2 / 2`` for every pair, shape (M, N)."""
     d, factors = targets.shape[1], sources.factors
@@ -105,6 +114,15 @@ def row_blocks(n_rows: int, rows_per_block: int) -> Iterator[slice]:
         yield slice(start, min(start + size, n_rows))
 
 
-def _relative_to_peak(log_rows: Array) -> Array:
+def log_sum(logs: Array, axis: int) -> Array:
+    """Return the log of the sum of the exponentials, which is -inf if they all are."""
+    xp = array_namespace(logs)
+    peak = xp.max(logs, axis=axis, keepdims=True)
+    peak = xp.where(peak == -math.inf, 0.0, peak)
+    return xp.squeeze(peak, axis=axis) + xp.log(xp.sum(xp.exp(logs - peak), axis=axis))
+
+
+def relative_to_peak(log_rows: Array) -> Array:
+    """Exponentiate each row so that its largest entry is one."""
     xp = array_namespace(log_rows)
     return xp.exp(log_rows - xp.max(log_rows, axis=1, keepdims=True))
