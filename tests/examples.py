@@ -41,6 +41,12 @@ class Autoregression(sx.StateSpaceModel):
     def observation(self, t, x):
         return dist.Normal(x, self.noise)
 
+    def marginal(self, t):
+        return dist.StudentT(8, 3.5 + 0.3 * (t % 2), 1.5)  # rough, so the weights have work to do
+
+    def reverse_transition(self, t, x_next):
+        return dist.Normal(0.4 * x_next + 2.3, 1.2)
+
     def exact(self, y, **extra):
         return exact.joint_gaussian(y, self.rho, 1, 1, self.noise**2, 3, 2.25, self.drift, **extra)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from importlib.metadata import entry_points
-from typing import Any
+from typing import Any, NamedTuple
 
 import array_api_compat
 import numpy as np
@@ -138,6 +138,25 @@ def asarray(value: Any, *, like: Array | None = None) -> Array:
     if moved.dtype == xp.bool:
         return moved
     return xp.astype(moved, getattr(like, "dtype", backend.dtype), copy=False)
+
+
+class Ticket(NamedTuple):
+    """What another process needs to select a backend, even one that only we have registered."""
+
+    name: str
+    dtype: str
+    factory: Callable[[], Backend] | None
+
+    @classmethod
+    def of_current_backend(cls) -> "Ticket":
+        name, dtype = get_backend().name, get_backend().dtype_name
+        return cls(name, dtype, None if name in _BUILT_IN else _factories.get(name))
+
+    def redeem(self) -> AbstractContextManager[Backend]:
+        """Select that backend inside a ``with`` block."""
+        if self.factory is not None:
+            _factories.setdefault(self.name, self.factory)
+        return use_backend(self.name, dtype=self.dtype)
 
 
 @contextmanager

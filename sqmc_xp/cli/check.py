@@ -18,7 +18,7 @@ from sqmc_xp.models import LinearGaussian
 from sqmc_xp.models.kalman import kalman_smoother
 from sqmc_xp.models.simulation import simulate
 from sqmc_xp.smoothing.marginal import smooth_marginals
-from sqmc_xp.smoothing.paths import sample_paths
+from sqmc_xp.smoothing.sampling import sample_paths
 
 _PACKAGES = (
     "numpy", "scipy", "numba", "array-api-compat", "cupy", "cupy-cuda12x", "cupy-cuda13x",

@@ -24,6 +24,7 @@ class Distribution:
     dim: int
     has_density: bool = True
     """False for a law with a Dirac part or a singular covariance."""
+    _is_restricted = False
 
     def logpdf(self, x: Array) -> Array:
         """Return the log-density (or log-mass) of vectors (..., dim), with shape (...)."""
@@ -51,6 +52,10 @@ class Distribution:
     def _may_have_density(self) -> bool:
         """Return `has_density`, or true if finding out would mean waiting for the device."""
         return self.has_density
+
+    def _may_have_full_support(self) -> bool:
+        """Tell whether, as far as is known, this is a continuous law that can take any value."""
+        return self._may_have_density() and not self._is_restricted
 
     def _fault(self) -> str | None:
         """Describe a parameter that is out of range, if there is one."""

@@ -28,6 +28,9 @@ class _Composite(Distribution):
     def _may_have_density(self) -> bool:
         return all(part._may_have_density() for part in self._parts)
 
+    def _may_have_full_support(self) -> bool:
+        return all(part._may_have_full_support() for part in self._parts)
+
     def _fault(self) -> str | None:
         return next(filter(None, (part._fault() for part in self._parts)), None)
 

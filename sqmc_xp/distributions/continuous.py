@@ -92,6 +92,7 @@ class Laplace(Componentwise):
 class LogNormal(Componentwise):
     """The law of ``exp(z)``, where ``z`` has mean `loc` and standard deviation `scale`."""
 
+    _is_restricted = True
     _ranges: ClassVar[dict[str, Range]] = {"loc": FINITE, "scale": POSITIVE}
 
     def __init__(self, loc: Any, scale: Any) -> None:
@@ -121,6 +122,7 @@ class TruncatedNormal(Componentwise):
     may be infinite, and the interval may lie far out in a tail.
     """
 
+    _is_restricted = True
     _ranges: ClassVar[dict[str, Range]] = {
         "loc": FINITE,
         "scale": POSITIVE,
@@ -179,6 +181,7 @@ class TruncatedNormal(Componentwise):
 class Uniform(Componentwise):
     """The uniform law between `low` and `high`."""
 
+    _is_restricted = True
     _ranges: ClassVar[dict[str, Range]] = {"low": FINITE, "high": FINITE}
 
     def __init__(self, low: Any, high: Any) -> None:
@@ -204,6 +207,7 @@ class Gamma(Componentwise):
     Give `scale` or `rate` by name: libraries disagree on what a second argument means.
     """
 
+    _is_restricted = True
     _ranges: ClassVar[dict[str, Range]] = {"shape": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, shape: Any, *unnamed: Any, scale: Any = None, rate: Any = None) -> None:
@@ -233,6 +237,7 @@ class Gamma(Componentwise):
 class Beta(Componentwise):
     """The density on (0, 1) that is proportional to ``x**(a - 1) * (1 - x)**(b - 1)``."""
 
+    _is_restricted = True
     _ranges: ClassVar[dict[str, Range]] = {"a": POSITIVE, "b": POSITIVE}
 
     def __init__(self, a: Any, b: Any) -> None:

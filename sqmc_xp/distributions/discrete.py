@@ -47,6 +47,7 @@ def _log_binomial(backend: Backend, k: Array, n: Array, p: Array) -> Array:
 class _Counts(Componentwise):
     """A law on 0, 1, 2, ... A subclass gives `_log_mass`, `_cumulative` and `_moments`."""
 
+    _is_restricted = True
     _log_mass: Any
     _cumulative: Any
     _moments: Any
@@ -184,6 +185,7 @@ class Categorical(Distribution):
         Sums to one along its last axis, which is the categories.
     """
 
+    _is_restricted = True
     dim = 1
 
     def __init__(self, probs: Any) -> None:

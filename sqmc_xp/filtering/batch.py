@@ -112,15 +112,15 @@ def particle_filter(
 def run_filter(filter: Filter, history: str, progress: bool | None) -> FilterRun:
     """Run a prepared filter from its first step to its last."""
     kept, times = History(filter, history), range(filter.fk.n_steps)
-    last, table = run_pass(
+    last, tables = run_pass(
         filter.backend, filter.step, None, times, visit=kept.record, progress=progress
     )
-    kept.log_likelihood_steps = table[:, 0, 0]
-    warn_if_degenerate(table[:, :, 1].min(axis=1), filter.sampler.n)
+    kept.log_likelihood_steps = tables[0][:, 0]
+    warn_if_degenerate(tables, filter.sampler.n)
     return FilterRun(
         backend=filter.backend,
         seed=filter.options.seed,
-        _summaries=table[:, 0],
+        _summaries=tables[0],
         _size=filter.sampler.n,
         _labels=filter.labels,
         _held=kept.clouds if kept.kind == "all" else None,

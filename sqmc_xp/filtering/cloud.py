@@ -1,5 +1,6 @@
 """A weighted cloud of particles."""
 
+import math
 from typing import NamedTuple
 
 from sqmc_xp.backends import Array, Backend, array_namespace
@@ -44,4 +45,6 @@ class Cloud(NamedTuple):
 
     def live_particles(self, backend: Backend) -> Array:
         """Return particles that are safe to give to a model, which may be undefined elsewhere."""
+        if backend.is_surely_none(self.log_weights == -math.inf):
+            return self.particles
         return backend.kernels.gather(self.particles, self.live_indices(backend))

@@ -112,11 +112,11 @@ def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor | None) -> N
         return _Ahead(cloud, Cloud.weighted(backend, y, cloud.log_weights))
 
     first = fk.y.first
-    _, table = run_pass(
+    _, (table,) = run_pass(
         backend,
         advance,
         _Ahead(last),
         range(first, fk.n_steps),
         visit=None if visit is None else lambda t, ahead: visit(t - first, getattr(ahead, half)),
     )
-    return table[:, 0]
+    return table

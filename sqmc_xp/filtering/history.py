@@ -73,14 +73,14 @@ class History:
     def _recompute(self, checkpoint: int, segment: dict[int, Cloud]) -> None:
         first = checkpoint * self._stride
         times = range(first + 1, min(first + self._stride, self._filter.fk.n_steps))
-        _, table = run_pass(
+        _, tables = run_pass(
             self._filter.backend,
             self._filter.step,
             Generation(self.clouds[checkpoint]),
             times,
             visit=lambda t, generation: segment.__setitem__(t, generation.cloud),
         )
-        differs = table[:, 0, 0] != self.log_likelihood_steps[times.start : times.stop]
+        differs = tables[0][:, 0] != self.log_likelihood_steps[times.start : times.stop]
         if differs.any():
             raise ModelError(
                 f"recomputing t={times[int(differs.argmax())]} from a checkpoint gave another "

@@ -104,14 +104,14 @@ class OnlineFilter:
             with activated(self.backend):
                 probe_steps(filter.fk, [t])
         previous = None if cloud is None else Generation(cloud)
-        generation, table = run_pass(self.backend, filter.step, previous, range(t, t + 1))
-        warn_if_degenerate(table[:, :, 1].min(axis=1), self._sampler.n, first=t)
-        log_likelihood += Fraction(table[0, 0, 0])  # exact, so it rounds as the batch sum does
+        generation, tables = run_pass(self.backend, filter.step, previous, range(t, t + 1))
+        warn_if_degenerate(tables, self._sampler.n, first=t)
+        log_likelihood += Fraction(tables[0][0, 0])  # exact, so it rounds as the batch sum does
         width = row.shape[1] if has_data else width
         self._state = saving.Progress(t + 1, generation.cloud, log_likelihood, width)
         self._fk = cast(StateSpaceTarget, filter.fk)  # keeps what it has learnt of the model
         self._is_probed |= t > 0 and has_data
-        return self._estimate(table[0, 0])
+        return self._estimate(tables[0][0])
 
     @property
     def n_steps(self) -> int:

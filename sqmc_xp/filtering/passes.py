@@ -4,10 +4,12 @@ The loop never waits for the device. It queues small summaries, and brings them 
 in a while. If one is not finite, the steps since the last check are repeated to find why.
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -20,7 +22,8 @@ from sqmc_xp.models.calls import scrutiny
 
 STEPS_PER_CHECK = 32
 _HANDFUL = 5  # an effective sample size
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_collector: ContextVar[list[str] | None] = ContextVar("sqmc_xp.warnings", default=None)
 
 
 class Summarised(Protocol):
@@ -43,11 +46,11 @@ def run_pass(
     visit: Callable[[int, State], None] | None = None,
     progress: bool | None = False,
     label: str = "filtering",
-) -> tuple[State, NDArray[np.float64]]:
+) -> tuple[State, list[NDArray[np.float64]]]:
     """Apply ``state = advance(state, t)`` for each `t`, and show each new state to `visit`.
 
-    Returns the last state, and the summaries in the order of `times` as an array of shape
-    (steps, clouds, 2 + 2d). `advance` must be pure.
+    Returns the last state, and for each watched cloud its summaries in the order of `times`,
+    shape (steps, 2 + 2d). `advance` must be pure.
     """
     tables = []
     with activated(backend), progress_bar(len(times), progress, label) as tick:
@@ -65,7 +68,7 @@ def run_pass(
                 raise
             tables.append(_check(backend, queued, advance, checked, stretch))
             tick(len(stretch))
-    return state, np.concatenate(tables)
+    return state, [np.concatenate(stretches) for stretches in zip(*tables, strict=True)]
 
 
 def _check(
@@ -74,13 +77,14 @@ def _check(
     advance: Callable[[Any, int], Any],
     state: Any,
     stretch: range,
-) -> NDArray[np.float64]:
+) -> list[NDArray[np.float64]]:
     flat = backend.xp.concat([summary for step in queued for summary in step])
-    table = to_numpy(flat).astype(float).reshape(len(queued), len(queued[0]), -1)
-    first_variance = table.shape[-1] // 2 + 1  # variances may overflow in a sound run
-    sound = np.isfinite(table[..., :first_variance]).all(axis=(1, 2))
-    if sound.all():
-        return np.where(np.isnan(table), np.inf, table)
+    ends = np.cumsum([summary.shape[0] for summary in queued[0]])
+    tables = np.split(to_numpy(flat).astype(float).reshape(len(queued), -1), ends[:-1], axis=1)
+    # The variances come last, and may overflow in a sound run.
+    vital = np.hstack([table[:, : table.shape[1] // 2 + 1] for table in tables])
+    if (sound := np.isfinite(vital).all(axis=1)).all():
+        return [np.where(np.isnan(table), np.inf, table) for table in tables]
     failed = stretch[int(sound.argmin())]
     for t in range(stretch.start, failed, stretch.step):
         state = advance(state, t)
@@ -94,9 +98,15 @@ def _check(
     ) from None
 
 
-def warn_if_degenerate(ess: NDArray[np.float64], n_particles: int, first: int = 0) -> None:
+def is_a_handful(ess: Any, n_particles: int) -> Any:
+    """Tell whether an effective sample size is too few, in itself and for so many particles."""
+    return ess < min(_HANDFUL, n_particles / 20)
+
+
+def warn_if_degenerate(tables: list[NDArray[np.float64]], n_particles: int, first: int = 0) -> None:
     """Warn if some step, counted from `first`, rests on a handful of the particles."""
-    few = np.flatnonzero(ess < min(_HANDFUL, n_particles / 20))
+    ess = np.min([table[:, 1] for table in tables], axis=0)
+    few = np.flatnonzero(is_a_handful(ess, n_particles))
     if few.size:
         worst = int(ess.argmin())
         others = f", and is as low at {few.size - 1} other step(s)" if few.size > 1 else ""
@@ -109,6 +119,9 @@ def warn_if_degenerate(ess: NDArray[np.float64], n_particles: int, first: int = 
 
 def warn(message: str) -> None:
     """Issue a `DegeneracyWarning` from the user's own line."""
+    if (collected := _collector.get()) is not None:
+        collected.append(message)
+        return
     frame: Any = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -117,7 +130,20 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress_bar(total: int, progress: bool | None, label: str) -> Iterator[Callable[[int], Any]]:
+def collected_warnings() -> Iterator[list[str]]:
+    """Divert this thread's degeneracy warnings into a list."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
+@contextmanager
+def progress_bar(
+    total: int | None, progress: bool | None, label: str
+) -> Iterator[Callable[[int], Any]]:
     """Yield a function that counts steps. By default a bar shows only to someone watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):

@@ -1,7 +1,7 @@
 """From a user's arguments to the target and the sampler that a filter runs on."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Backend, activated, get_backend
@@ -14,6 +14,19 @@ from sqmc_xp.models.probe import probe
 from sqmc_xp.models.target import FeynmanKacTarget, Series, StateSpaceTarget, Target
 from sqmc_xp.qmc._sobol import MOST_POINTS
 from sqmc_xp.qmc._streams import Seed, SeedLike, fixed_seed
+
+
+class FilterOptions(TypedDict, total=False):
+    """The options of `particle_filter`, for the functions that run a filter of their own."""
+
+    n_particles: int
+    method: str
+    proposal: str
+    points: Any
+    resampling: str | None
+    ess_threshold: float | None
+    history: str
+    seed: SeedLike
 
 
 @dataclass(frozen=True)
@@ -59,6 +72,17 @@ class Options:
             ess_threshold = _arguments.fraction("ess_threshold", ess_threshold)
         seed = fixed_seed(seed)
         return cls(n_particles, method, proposal, points, resampling, ess_threshold, seed)
+
+    @classmethod
+    def for_one_pass(cls, options: FilterOptions) -> "Options":
+        """Check the options of a filter that keeps no history."""
+        given: dict[str, Any] = dict(options)
+        if unknown := sorted(given.keys() - FilterOptions.__annotations__.keys()):
+            raise TypeError(f"{unknown[0]} is not an option of this function or of particle_filter")
+        _arguments.choice(
+            "history, which is not kept,", given.pop("history", "auto"), ("auto", "none")
+        )
+        return cls.read(**given)
 
     def sampler(self, backend: Backend, dim: int) -> samplers.Sampler:
         """Return the source of uniforms, if there is room for that many particles."""

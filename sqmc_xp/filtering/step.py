@@ -42,7 +42,9 @@ class Generation(NamedTuple):
         return ancestors if self.order is None else backend.kernels.gather(ancestors, self.order)
 
 
-def step(fk: Target[Any], sampler: Sampler, previous: Generation | None, t: int) -> Generation:
+def step(
+    fk: Target[Any], sampler: Sampler, previous: Generation | None, t: int, pinned: Array = None
+) -> Generation:
     """Move a cloud from ``t - 1`` to `t`, or make the first one."""
     if previous is None:
         selection = Selection(None, -math.log(sampler.n), None)
@@ -52,6 +54,8 @@ def step(fk: Target[Any], sampler: Sampler, previous: Generation | None, t: int)
         x_prev = fk.backend.kernels.gather(previous.cloud.particles, selection.ancestors)
         kernel = fk.kernel(t, x_prev)
     x = kernel.ppf(sampler.moves(t))
+    if pinned is not None:  # conditional SMC keeps a given state as particle 0
+        x = fk.backend.xp.concat([pinned[None, :], x[1:, :]])
     log_weights = selection.log_weights + fk.log_potential(t, x_prev, x, kernel)
     order = hilbert_order(fk.backend, fk.sort_coordinates(t, x)) if sampler.sorts else None
     return Generation(arranged(fk.backend, x, log_weights, order), selection, order)

@@ -63,6 +63,17 @@ class StateSpaceModel(Model):
         """Approximate ``log p(y_t | x_{t-1})``, shape (...), for an auxiliary filter."""
         raise self._lacks("log_lookahead(self, t, x_prev, y)")
 
+    def marginal(self, t: int) -> Distribution:
+        """Return an artificial prior of ``x_t``, for two-filter smoothing.
+
+        Any law will do that covers the smoothing law; the weights correct for it.
+        """
+        raise self._lacks("marginal(self, t)")
+
+    def reverse_transition(self, t: int, x_next: Array) -> Distribution:
+        """Return a proposal for ``x_t`` given ``x_{t+1}``, for two-filter smoothing."""
+        raise self._lacks("reverse_transition(self, t, x_next)")
+
 
 class FeynmanKac(Model):
     """Markov kernels ``m_t`` and potentials ``G_t``, as in Gerber & Chopin (2017).

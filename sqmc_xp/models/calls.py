@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, read_only, to_numpy
 from sqmc_xp.distributions import Distribution
+from sqmc_xp.distributions.base import log_bound_of
 from sqmc_xp.distributions.parameters import JOIN_ALONG_IT, KEEP_THE_LAST_AXIS
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models import hints
@@ -163,6 +164,13 @@ class Law(Call):
                 "index it by x[..., 0], without the last axis."
             )
         return self._finite(x, subject)
+
+    def log_bound(self, batch: tuple[int, ...]) -> Array:
+        """Return the bound of the log-density for each particle."""
+        bound = self._attempt(log_bound_of, self.result)
+        if bound.ndim == 0:
+            bound = self.backend.xp.broadcast_to(bound, batch)
+        return self._log_values(bound, batch, "returned a law whose log_bound gave")
 
     def logpdf(self, x: Array, batch: tuple[int, ...]) -> Array:
         """Return the log-density at `x` for each particle, where `x` may be shared."""

@@ -11,6 +11,7 @@ from sqmc_xp.backends import Array, array_namespace, get_backend
 from sqmc_xp.distributions.parameters import COUNT, FINITE, POSITIVE, Range
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
+from sqmc_xp.models.linear_state import LinearState
 
 _STABLE = Range("strictly between -1 and 1", lambda v: abs(v) < 1)
 
@@ -92,6 +93,7 @@ class BearingsOnly(StateSpaceModel):
     bearing_sd: float = 0.005
     initial_mean: Array = (-0.05, 0.7, 0.001, -0.055)
     initial_sd: Array = (0.02, 0.1, 0.005, 0.01)
+    _initial_cov: Array = field(init=False, repr=False)
     _motion: Array = field(init=False, repr=False)
     _noise_cov: Array = field(init=False, repr=False)
 
@@ -105,6 +107,7 @@ class BearingsOnly(StateSpaceModel):
             _motion=np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2)),
             _noise_cov=np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2)) * self.acceleration_sd**2,
         )
+        fields.assign(self, _initial_cov=np.diag(self.initial_sd**2))
 
     def initial(self) -> dist.Distribution:
         return dist.Normal(self.initial_mean, self.initial_sd)
@@ -114,6 +117,15 @@ class BearingsOnly(StateSpaceModel):
 
     def observation(self, t: int, x: Array) -> dist.Distribution:
         return _Angle(array_namespace(x).atan2(x[..., 1:2], x[..., 0:1]), self.bearing_sd)
+
+    def marginal(self, t: int) -> dist.Distribution:
+        return self._state().marginal(t)
+
+    def reverse_transition(self, t: int, x_next: Array) -> dist.Distribution:
+        return self._state().reverse_transition(t, x_next)
+
+    def _state(self) -> LinearState:
+        return LinearState.of(self._motion, self._noise_cov, self.initial_mean, self._initial_cov)
 
 
 class _Angle(dist.Distribution):
@@ -152,6 +164,12 @@ class _LatentAutoregression(StateSpaceModel):
 
     def transition(self, t: int, x_prev: Array) -> dist.Distribution:
         return dist.Normal(self.mu + self.phi * (x_prev - self.mu), self.sigma)
+
+    def marginal(self, t: int) -> dist.Distribution:
+        return self.initial()
+
+    def reverse_transition(self, t: int, x_next: Array) -> dist.Distribution:
+        return self.transition(t + 1, x_next)  # a stationary scalar chain is reversible
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from sqmc_xp.distributions import Distribution, MultivariateNormal
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.models.conditioning import condition, symmetric
+from sqmc_xp.models.linear_state import LinearState
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,15 @@ class LinearGaussian(StateSpaceModel):
 
     def log_lookahead(self, t: int, x_prev: Array, y: Array) -> Array:
         return MultivariateNormal(x_prev @ (self.H @ self.F).T, self._predictive_cov).logpdf(y)
+
+    def marginal(self, t: int) -> Distribution:
+        return self._state().marginal(t)
+
+    def reverse_transition(self, t: int, x_next: Array) -> Distribution:
+        return self._state().reverse_transition(t, x_next)
+
+    def _state(self) -> LinearState:
+        return LinearState.of(self.F, self.Q, self.mean0, self.cov0)
 
     def _has_own_equations(self) -> bool:
         """Tell whether a subclass has replaced one of the linear Gaussian equations."""

@@ -36,13 +36,24 @@ def could_hide_an_axis(fk: Target[Any], n_particles: int) -> bool:
 
 def probe_steps(fk: Target[Any], steps: Iterable[int]) -> None:
     """Raise a `ModelError` unless the model treats each particle alike at these steps."""
-    lengths = _lengths(fk)
-    rows = next(k for k in itertools.count(3) if lengths.isdisjoint((k, k + 2, k * (k + 2))))
-    trial = _Trial(fk, (rows, rows + 2))
-    stream = Stream(fk.backend, 0, "probe")
-    x = fk.prior().ppf(stream.uniforms(0, trial.size, fk.dim))
+    trial = _Trial(fk)
+    x = fk.prior().ppf(trial.uniforms(0))
     for t in steps:
-        x = trial.step(t, x, stream.uniforms(t + 1, trial.size, fk.dim))
+        x = trial.step(t, x, trial.uniforms(t + 1))
+
+
+def probe_reversal(fk: StateSpaceTarget) -> None:
+    """Do the same for `reverse_transition`."""
+    if fk.n_steps > 1:
+        trial = _Trial(fk)
+        x_next, u = fk.law("marginal", 1, 1).ppf(trial.uniforms(0)), trial.uniforms(1)
+        trial.agree(
+            "reverse_transition",
+            0,
+            lambda a, v: fk.law("reverse_transition", 0, 0, a).ppf(v),
+            x_next,
+            u,
+        )
 
 
 def _lengths(fk: Target[Any]) -> set[int]:
@@ -50,8 +61,14 @@ def _lengths(fk: Target[Any]) -> set[int]:
 
 
 class _Trial:
-    def __init__(self, fk: Target[Any], batch: tuple[int, int]) -> None:
-        self._fk, self._batch, self.size = fk, batch, batch[0] * batch[1]
+    def __init__(self, fk: Target[Any]) -> None:
+        lengths = _lengths(fk)
+        rows = next(k for k in itertools.count(3) if lengths.isdisjoint((k, k + 2, k * (k + 2))))
+        self._fk, self._batch = fk, (rows, rows + 2)
+        self._stream = Stream(fk.backend, 0, "probe")
+
+    def uniforms(self, t: int) -> Array:
+        return self._stream.uniforms(t, self._batch[0] * self._batch[1], self._fk.dim)
 
     def step(self, t: int, x_prev: Array, u: Array) -> Array:
         """Try each method that step `t` uses, and return the moved particles."""
@@ -59,7 +76,7 @@ class _Trial:
         weigher = "observation" if isinstance(fk, StateSpaceTarget) else "log_potential"
         if t == 0:
             x = x_prev
-            self._agree(weigher, t, lambda x: fk.log_coupling(0, None, x), x)
+            self.agree(weigher, t, lambda x: fk.log_coupling(0, None, x), x)
         else:
             if isinstance(fk, StateSpaceTarget):
                 if fk.y.count(t):  # data of the wrong shape must be named before a proposal trips
@@ -67,19 +84,19 @@ class _Trial:
                 weigher += "_given_previous" if fk.couples_states else ""
             kernel = fk.kernel(t, x_prev)
             if original := kernel.replaces:
-                self._agree(
+                self.agree(
                     original.method, t, lambda a, b: fk.transition(t, a).logpdf(b, b.shape[:-1]),
                     x_prev, kernel.ppf(u),
                 )  # fmt: skip
-            x = self._agree(kernel.method, t, lambda a, v: fk.kernel(t, a).ppf(v), x_prev, u)
-            self._agree(weigher, t, lambda a, b: fk.log_coupling(t, a, b), x_prev, x)
+            x = self.agree(kernel.method, t, lambda a, v: fk.kernel(t, a).ppf(v), x_prev, u)
+            self.agree(weigher, t, lambda a, b: fk.log_coupling(t, a, b), x_prev, x)
             if fk.looks_ahead(t):
-                self._agree("log_lookahead", t, lambda a: fk.log_lookahead(t, a), x_prev)
+                self.agree("log_lookahead", t, lambda a: fk.log_lookahead(t, a), x_prev)
         if not fk.sorts_by_state:
-            self._agree("sort_coordinates", t, lambda a: fk.sort_coordinates(t, a), x)
+            self.agree("sort_coordinates", t, lambda a: fk.sort_coordinates(t, a), x)
         return x
 
-    def _agree(self, method: str, t: int, function: Callable[..., Array], *inputs: Array) -> Array:
+    def agree(self, method: str, t: int, function: Callable[..., Array], *inputs: Array) -> Array:
         fk = self._fk
         flat = function(*inputs)
         try:

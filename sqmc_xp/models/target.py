@@ -9,13 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, Backend, read_only
+from sqmc_xp.backends import Array, Backend, array_namespace, read_only
 from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS
 from sqmc_xp.errors import DataError, DegenerateWeightsError, ModelError
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.calls import Call, Law, is_scrutinising
 from sqmc_xp.models.hints import check_methods
 from sqmc_xp.models.snapshot import AnyModel, snapshot
+
+
+def log_product(first: Array, second: Array) -> Array:
+    """Add two log-weights. The second need not be defined where the first rules a state out."""
+    return array_namespace(first).where(first == -np.inf, first, first + second)
 
 
 class Target(ABC, Generic[AnyModel]):
@@ -199,13 +204,11 @@ class StateSpaceTarget(Target[StateSpaceModel]):
     def log_potential(self, t: int, x_prev: Array | None, x: Array, source: Law) -> Array:
         if source.replaces is None:
             return self.log_coupling(t, x_prev, x)
-        xp, batch = self.backend.xp, x.shape[:-1]
+        batch = x.shape[:-1]
         for law in (source.replaces, source):
             law.require_density("A guided filter needs one: use proposal='bootstrap'.")
-        log_prior = source.replaces.logpdf(x, batch)
-        log_weights = log_prior - source.logpdf(x, batch) + self.log_coupling(t, x_prev, x)
-        # A proposal may reach impossible states, where the observation has no meaning.
-        return xp.where(log_prior == -xp.inf, log_prior, log_weights)
+        log_ratio = source.replaces.logpdf(x, batch) - source.logpdf(x, batch)
+        return log_product(log_ratio, self.log_coupling(t, x_prev, x))
 
     def looks_ahead(self, t: int) -> bool:
         return self._is_auxiliary and self._is_complete(t)

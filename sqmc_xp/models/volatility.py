@@ -9,7 +9,7 @@ from sqmc_xp.backends import Array, array_namespace
 from sqmc_xp.distributions import Distribution, MultivariateNormal
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
-from sqmc_xp.models.conditioning import regression, symmetric
+from sqmc_xp.models.conditioning import condition, regression, symmetric
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class StochasticVolatility(StateSpaceModel):
     _return_cov: Array = field(init=False, repr=False)
     _leverage: Array = field(init=False, repr=False)
     _residual_cov: Array = field(init=False, repr=False)
+    _reverse_gain: Array = field(init=False, repr=False)
+    _reverse_cov: Array = field(init=False, repr=False)
     _has_leverage: bool = field(init=False, repr=False)
 
     @classmethod
@@ -76,6 +78,8 @@ class StochasticVolatility(StateSpaceModel):
             _leverage=slope / np.sqrt(psi),
             _residual_cov=symmetric(C[:d, :d] - slope @ C[d:, :d]),
         )
+        gain, cov = condition(self._stationary_cov, np.diag(phi), state_cov)
+        fields.assign(self, _reverse_gain=gain, _reverse_cov=cov)
         object.__setattr__(self, "_has_leverage", bool(slope.any()))
 
     def initial(self) -> Distribution:
@@ -92,6 +96,13 @@ class StochasticVolatility(StateSpaceModel):
         shock = x - self.mu - self.phi * (x_prev - self.mu)
         mean = volatility * (shock @ self._leverage.T)
         return MultivariateNormal(mean, self._residual_cov, volatility)
+
+    def marginal(self, t: int) -> Distribution:
+        return self.initial()
+
+    def reverse_transition(self, t: int, x_next: Array) -> Distribution:
+        mean = self.mu + (x_next - self.mu) @ self._reverse_gain.T
+        return MultivariateNormal(mean, self._reverse_cov)
 
     def _defines(self, method: str) -> bool:
         # Without leverage y_t ignores x_{t-1}, and the smoothers can take their fast path.

@@ -47,6 +47,10 @@ class Stream:
         z = ((z ^ (z >> 27)) * MIX_B) & _WORD
         return z ^ (z >> 31)
 
+    def child_seed(self, k: int) -> int:
+        """Return the seed of independent job number `k`. It fits a signed 64-bit integer."""
+        return self.key(k) >> 1
+
     def uniforms(self, t: int, n: int, dim: int = 1) -> Array:
         """Return independent uniforms, shape (n, dim)."""
         return self._backend.kernels.uniforms(n, dim, self.key(t), self._like)

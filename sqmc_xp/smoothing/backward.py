@@ -8,11 +8,17 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from sqmc_xp.backends import Array
-from sqmc_xp.backends.portable.backward import GaussianSources, row_blocks
+from sqmc_xp.backends.portable.backward import (
+    GaussianSources,
+    log_sum,
+    relative_to_peak,
+    row_blocks,
+)
 from sqmc_xp.backends.portable.gaussian import apply_matrix
 from sqmc_xp.distributions.gaussian import Gaussian
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.models.target import Target
+from sqmc_xp.models.target import Target, log_product
+from sqmc_xp.qmc._streams import Stream, to_ticks
 from sqmc_xp.smoothing import grid
 from sqmc_xp.smoothing.grid import Grid
 from sqmc_xp.smoothing.grid_draws import EXTRA_COST, grid_draws, run_length
@@ -30,13 +36,13 @@ class BackwardKernel:
     do the work. Any other model is evaluated on blocks of pairs.
     """
 
-    def __init__(self, fk: Target[Any], cloud: Cloud, t: int) -> None:
+    def __init__(self, fk: Target[Any], cloud: Cloud, t: int, *, fuse: bool = True) -> None:
         self.fk, self.cloud, self.t = fk, cloud, t
         self.sources = cloud.live_particles(fk.backend)
         self.transition = fk.transition(t, self.sources)
         self.transition.require_density(NEEDS_A_DENSITY)
         is_gaussian = type(self.transition.result).logpdf is Gaussian.logpdf
-        self.is_fused = is_gaussian and not fk.couples_states
+        self.is_fused = fuse and is_gaussian and not fk.couples_states
 
     def sums(self, targets: Array, weights: Array, method: str = "dense") -> Array:
         """Return the (N,) average of the kernel over (M, d) targets with these weights."""
@@ -77,6 +83,37 @@ class BackwardKernel:
                 return indices
         return kernels.gaussian_draws(*pairs, u)
 
+    def log_totals(self, targets: Array) -> Array:
+        """Return the log of each of the (M,) rows' sums, before they are normalised."""
+        backend, log_weights = self.fk.backend, self.cloud.log_weights
+        if self.is_fused:
+            return backend.kernels.gaussian_log_totals(*self.whitened(targets))
+        return backend.xp.concat(
+            [log_sum(block + log_weights, 1) for _, block in self.blocks(targets)]
+        )
+
+    def rows(self, targets: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield the normalised weights of a few targets at a time."""
+        xp = self.fk.backend.xp
+        for k, block in self.blocks(targets):
+            weights = relative_to_peak(block + self.cloud.log_weights)
+            yield k, weights / xp.sum(weights, axis=1, keepdims=True)
+
+    def log_densities(self, indices: Array, targets: Array) -> Array:
+        """Return ``log(m_t G_t)`` for single pairs: source ``indices[k]`` and target ``k``."""
+        x_prev = self.fk.backend.kernels.gather(self.sources, indices)
+        values = self.fk.transition(self.t, x_prev).logpdf(targets, indices.shape)
+        if self.fk.couples_states:
+            return log_product(values, self.fk.log_coupling(self.t, x_prev, targets))
+        return values
+
+    def propose(self, weights: Array, stream: Stream, n: int) -> tuple[Array, Array]:
+        """Return `n` independent sources drawn by `weights`, and log-uniforms to test them with."""
+        backend, u = self.fk.backend, stream.uniforms(self.t, n, 2)
+        return backend.kernels.inverse_cdf(weights, to_ticks(backend, u[:, 0])), backend.xp.log(
+            u[:, 1]
+        )
+
     def _grid(self, sources: GaussianSources, targets: Array, extra_cost: float = 0) -> Grid | None:
         """Return a grid if it beats the dense kernel."""
         sizes = (self.fk.backend, self.sources.shape[0], targets.shape[0])
@@ -96,8 +133,7 @@ class BackwardKernel:
             block = self.transition.logpdf(x, (x.shape[0], n))
             if self.fk.couples_states:
                 coupling = self.fk.log_coupling(self.t, *xp.broadcast_arrays(self.sources, x))
-                # The potential need not be defined for a move that cannot happen.
-                block = xp.where(block == -xp.inf, block, block + coupling)
+                block = log_product(block, coupling)
             yield rows, block
 
     def whitened(self, targets: Array) -> tuple[GaussianSources, Array]:
@@ -106,7 +142,7 @@ class BackwardKernel:
         assert isinstance(law, Gaussian)
         xp = backend.xp
         loc, scale, whitener = law._whitening(backend)
-        loc = xp.broadcast_to(loc, (n, d))
+        loc = loc if loc.shape == (n, d) else xp.broadcast_to(loc, (n, d))
         # The density at its own mean is the normalising constant, or NaN for a bad parameter.
         log_weights = self.cloud.log_weights + self.transition.logpdf(loc, (n,))
         # Centred first, a cloud far from the origin loses no digits to the scaling.

@@ -50,7 +50,7 @@ def smooth_marginals(
     # Its clouds share the filter's particles, so they are held just where those are.
     keep = None if run._held is None else lambda t, cloud: clouds.append(cloud)
     summaries = _backward_pass(run, method, keep, progress)
-    warn_if_degenerate(summaries[:, 1], run._size)
+    warn_if_degenerate([summaries], run._size)
     return SmoothedMarginals(
         backend=run.backend,
         seed=run.seed,
@@ -76,7 +76,7 @@ def _backward_pass(
         return Cloud.weighted(backend, cloud.particles, backend.xp.log(weights))
 
     times = range(fk.n_steps)[::-1]
-    _, table = run_pass(
+    _, (table,) = run_pass(
         backend, step_back, None, times, visit=visit, progress=progress, label="smoothing"
     )
-    return table[::-1, 0]
+    return table[::-1]

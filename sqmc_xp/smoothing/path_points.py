@@ -6,7 +6,8 @@ from sqmc_xp.backends import Array, Backend
 from sqmc_xp.qmc._sobol import MOST_DIMENSIONS, SobolSet
 from sqmc_xp.qmc._streams import Seed, Stream, to_ticks
 
-KINDS = ("sequential", "sobol", "iid")
+KINDS = ("sequential", "sobol", "mixed", "iid")
+_MIXED_STEPS = 32  # Sobol' coordinates much later than this are hardly better than random
 
 
 class PathPoints:
@@ -16,9 +17,18 @@ class PathPoints:
         self.backend, self.kind, self.seed, self.n = backend, kind, seed, n
         self._last = n_steps - 1
         self._stream = Stream(backend, seed, "paths")
-        self._qmc_steps = {"sobol": min(n_steps, MOST_DIMENSIONS)}.get(kind, 0)
+        self._qmc_steps = min(
+            {"sobol": MOST_DIMENSIONS, "mixed": _MIXED_STEPS}.get(kind, 0), n_steps
+        )
+        self._streams: dict[str, Stream] = {}
         if kind != "iid":
             self._sobol = SobolSet(backend, n, max(self._qmc_steps, 1))
+
+    def stream(self, purpose: str) -> Stream:
+        """Return independent uniforms for a method's own use."""
+        if purpose not in self._streams:
+            self._streams[purpose] = Stream(self.backend, self.seed, f"paths {purpose}")
+        return self._streams[purpose]
 
     def final_ticks(self) -> Array:
         """Return the ticks that select each path's last state."""
@@ -42,7 +52,7 @@ class PathPoints:
         return None if self._qmc_steps else self._node_uniforms
 
     def _node_uniforms(self, t: int, dim: int) -> Array:
-        stream = Stream(self.backend, self.seed, "nodes")
+        stream = self.stream("nodes")
         if self.kind == "iid":
             return stream.uniforms(t, self.n, dim)
         return SobolSet(self.backend, self.n, dim).points(stream.key(t))

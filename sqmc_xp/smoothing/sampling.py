@@ -1,60 +1,43 @@
-"""Backward sampling of whole paths: Algorithm 3 and section 5.3 of Gerber & Chopin (2017)."""
+"""Drawing whole paths backwards: the driver that all the methods share."""
 
-import math
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, read_only
+from sqmc_xp.backends import Array, activated, read_only
 from sqmc_xp.filtering.batch import FilterRun, require_run
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget, require_room
 from sqmc_xp.filtering.passes import run_pass
-from sqmc_xp.filtering.results import Marginals, Visitor
-from sqmc_xp.qmc._hilbert import integer_order, inverse_permutation
+from sqmc_xp.filtering.results import Visitor
+from sqmc_xp.filtering.step import arranged
+from sqmc_xp.qmc._hilbert import hilbert_order
 from sqmc_xp.qmc._streams import SeedLike, fixed_seed
-from sqmc_xp.smoothing.backward import BackwardKernel
+from sqmc_xp.smoothing.continuous import between_particles, key_bits, require_continuous
+from sqmc_xp.smoothing.exact import draw_exactly
+from sqmc_xp.smoothing.front import Front, StepBack, front_at
+from sqmc_xp.smoothing.mcmc import draw_by_mcmc
 from sqmc_xp.smoothing.path_points import KINDS, PathPoints
+from sqmc_xp.smoothing.paths import Paths, warn_if_coalesced
+from sqmc_xp.smoothing.rejection import draw_by_rejection
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Paths(Marginals):
-    """Weighted paths from the joint smoothing law ``p(x_0 .. x_{T-1} | y)``.
-
-    Attributes
-    ----------
-    weights : array, shape (n_paths,)
-        Normalised, on the backend.
-    """
-
-    weights: Array
-
-    @cached_property
-    def paths(self) -> Array:
-        """The paths, shape (n_paths, T, d), on the backend.
-
-        Paths that are too many for the memory budget are drawn again when first asked for.
-        """
-        copies = 2 if self._held is None else 1
-        n_bytes = copies * self._size * self.mean.size * self.backend.itemsize
-        require_room(self.backend, n_bytes, f"holding {self._size} paths", "Lower n_paths.")
-        return read_only(self.backend.xp.stack(self._each(lambda cloud: cloud.particles), axis=1))
+class _Method(NamedTuple):
+    draw: Callable[[StepBack], Array]
+    points: tuple[str, ...]
 
 
-class _Front(NamedTuple):
-    """Where the paths stand at one step."""
-
-    cloud: Cloud
-    indices: Array
-    """Into the filter's cloud, so also ranks in Hilbert order."""
-
-    @property
-    def summaries(self) -> tuple[Array, ...]:
-        return self.cloud.summaries
+_METHODS = {
+    "exact": _Method(draw_exactly, KINDS),
+    "continuous": _Method(draw_exactly, KINDS),
+    "rejection": _Method(draw_by_rejection, ("iid",)),
+    "mcmc": _Method(draw_by_mcmc, ("iid",)),
+    "genealogy": _Method(StepBack.parents, ("sequential", "iid")),
+}
 
 
 def sample_paths(
@@ -74,15 +57,21 @@ def sample_paths(
         Of SQMC or SMC, with a history.
     n_paths : int, optional
         By default as many as there are particles.
-    method : {"exact"}
-        "exact" inverts the backward kernel's CDF, in O(T N n_paths). For large clouds
-        with a Gaussian transition in up to three dimensions it goes through a grid instead,
-        in O(T (N + n_paths)) and to within 1e-7 of each probability, unless points="sobol".
-    points : {"sequential", "sobol", "iid"}, optional
+    method : {"exact", "continuous", "rejection", "mcmc", "genealogy"}
+        "exact" inverts the backward kernel's CDF, in O(T N n_paths). Large clouds that suit
+        the grid of `smooth_marginals` go through it, in O(T (N + n_paths)) and to within 1e-7
+        of each probability, unless the points are "sobol" or "mixed".
+        "continuous" also places the states between the particles; it is for continuous
+        states of full support, with d <= 10. "rejection" has the law of "exact" at about linear
+        cost; the transition must have a `log_bound`, and the potential ignore ``x_prev``.
+        "mcmc" is linear, and needs no bound. "genealogy" follows the ancestors, and needs no
+        transition density, but its paths coalesce.
+    points : {"sequential", "sobol", "mixed", "iid"}, optional
         "sequential" ranks the paths at each step and gives them a fresh two-dimensional
         net. It is the most accurate, and the default after SQMC. "sobol" is the paper's
         Algorithm 3, with one point of dimension T for each path; steps beyond 21,201 from
-        the end get independent uniforms. "iid" is the default after SMC.
+        the end get independent uniforms, as those beyond 32 do under "mixed". "rejection"
+        and "mcmc" take only "iid", which is also the default after SMC.
     seed : int, SeedSequence, Generator or None
     progress : bool, optional
         As in `particle_filter`.
@@ -93,15 +82,17 @@ def sample_paths(
 
     References
     ----------
-    Godsill, Doucet & West (2004); Gerber & Chopin (2017), sections 5.2 and 5.3.
+    Gerber & Chopin (2017), sections 5.2 and 5.3; Douc et al. (2011); Dau & Chopin (2023).
     """
     run = require_run(run)
     backend = run.backend
     n_paths = run._size if n_paths is None else _arguments.integer("n_paths", n_paths)
-    _arguments.choice("method", method, ("exact",))
+    allowed = _METHODS[_arguments.choice("method", method, _METHODS)].points
     if points is None:
-        points = "sequential" if run._filter.sampler.sorts else "iid"
-    _arguments.choice("points", points, KINDS)
+        points = allowed[0] if run._filter.sampler.sorts else "iid"
+    _arguments.choice(f"with method={method!r}, points", points, allowed)
+    if method == "continuous":
+        require_continuous(run._filter)
     n_steps, d = run.mean.shape
     column = n_paths * backend.itemsize
     require_room(backend, column * (4 * d + 16), f"n_paths={n_paths}", "Draw fewer paths.")
@@ -109,48 +100,57 @@ def sample_paths(
     clouds: list[Cloud] = []
     holds = fits_budget(backend, column * n_steps * (d + 1))
     keep = (lambda t, cloud: clouds.append(cloud)) if holds else None
+    first, summaries = _backward_pass(run, method, uniforms, keep, progress)
+    weights = read_only(backend.full(n_paths, 1 / n_paths))
+    if method == "genealogy":
+        with activated(backend):
+            warn_if_coalesced(backend, first.indices, weights, run._size)
     return Paths(
         backend=backend,
         seed=uniforms.seed,
-        weights=read_only(backend.full(n_paths, 1 / n_paths)),
-        _summaries=_backward_pass(run, uniforms, keep, progress),
+        weights=weights,
+        _summaries=summaries,
         _size=n_paths,
         _labels=run._labels,
         _held=clouds[::-1] or None,
-        _replay=partial(_backward_pass, run, uniforms),
+        _replay=partial(_backward_pass, run, method, uniforms),
     )
 
 
 def _backward_pass(
-    run: FilterRun, points: PathPoints, visit: Visitor | None, progress: bool | None = False
-) -> NDArray[np.float64]:
-    backend, fk, filtered = run.backend, run._filter.fk, run._history.reader()
-    xp, kernels = backend.xp, backend.kernels
+    run: FilterRun,
+    method: str,
+    points: PathPoints,
+    visit: Visitor | None,
+    progress: bool | None = False,
+) -> tuple[Front, NDArray[np.float64]]:
+    backend, filter, filtered = run.backend, run._filter, run._history.reader()
+    is_continuous, is_sorted = method == "continuous", filter.sampler.sorts
+    must_sort = is_continuous or (method == "exact" and points.kind != "iid" and not is_sorted)
+    bits = key_bits(run._size, filter.fk.dim) if is_continuous else None
 
-    def step_back(later: _Front | None, t: int) -> _Front:
+    def step_back(later: Front | None, t: int) -> Front:
         cloud = filtered(t)
+        if must_sort:
+            order = hilbert_order(backend, filter.fk.sort_coordinates(t, cloud.particles), bits)
+            cloud = arranged(backend, cloud.particles, cloud.log_weights, order)
         if later is None:
-            indices = kernels.inverse_cdf(cloud.weights, points.final_ticks())
+            indices = backend.kernels.inverse_cdf(cloud.weights, points.final_ticks())
         else:
-            order = integer_order(backend, later.indices, run._size)
-            targets = kernels.gather(later.cloud.particles, order)
-            drawn = BackwardKernel(fk, cloud, t + 1).draws(
-                targets, points.ranked(t, order), points.for_nodes
-            )
-            indices = kernels.gather(drawn, inverse_permutation(backend, order))
-        # A failed draw poisons the summary, where the next check finds it.
-        log_weights = xp.where(indices < 0, math.nan, backend.full(points.n, 0.0))
-        indices = xp.where(indices < 0, 0, indices)
-        x = kernels.gather(cloud.particles, indices)
-        return _Front(Cloud.weighted(backend, x, log_weights), indices)
+            indices = _METHODS[method].draw(StepBack(filter, points, t, cloud, later))
+        front = front_at(filter, cloud, indices)
+        if is_continuous:
+            u = points.stream("between").uniforms(t, points.n)[:, 0]
+            return between_particles(filter, front, t, u)
+        return front
 
-    _, table = run_pass(
+    first, (table,) = run_pass(
         backend,
         step_back,
         None,
-        range(fk.n_steps)[::-1],
-        visit=None if visit is None else lambda t, front: visit(t, front.cloud),
+        range(filter.fk.n_steps)[::-1],
+        visit=None if visit is None else lambda t, front: visit(t, front.states),
         progress=progress,
         label="sampling paths",
     )
-    return table[::-1, 0]
+    return first, table[::-1]

@@ -10,6 +10,7 @@ OVERRIDES = [
     "hilbert_keys",
     "gaussian_sums",
     "gaussian_draws",
+    "gaussian_log_totals",
     "block_sums",
     "block_draws",
 ]
