@@ -1,6 +1,6 @@
 """Filtering and smoothing in state-space models by sequential quasi-Monte Carlo."""
 
-from sqmc_xp import datasets, distributions, models, qmc
+from sqmc_xp import datasets, distributions, models, plot, qmc
 from sqmc_xp.backends import (
     Backend,
     array_namespace,
@@ -23,11 +23,19 @@ from sqmc_xp.errors import (
 from sqmc_xp.filtering.batch import particle_filter
 from sqmc_xp.filtering.forecasting import forecast
 from sqmc_xp.filtering.online import OnlineFilter
+from sqmc_xp.inference.gibbs import particle_gibbs
+from sqmc_xp.inference.maximum_likelihood import fit
+from sqmc_xp.inference.particle_mcmc import pmmh
+from sqmc_xp.inference.replicates import replicate
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.kalman import kalman_smoother
 from sqmc_xp.models.simulation import simulate
+from sqmc_xp.smoothing.additive import smooth_additive
+from sqmc_xp.smoothing.fixed_lag import smooth_fixed_lag
+from sqmc_xp.smoothing.forward import smooth_forward
 from sqmc_xp.smoothing.marginal import smooth_marginals
-from sqmc_xp.smoothing.paths import sample_paths
+from sqmc_xp.smoothing.sampling import sample_paths
+from sqmc_xp.smoothing.two_filter import smooth_two_filter
 
 __version__ = "0.1.0"
 
@@ -47,17 +55,26 @@ __all__ = [
     "available_backends",
     "datasets",
     "distributions",
+    "fit",
     "forecast",
     "get_backend",
     "kalman_smoother",
     "models",
     "particle_filter",
+    "particle_gibbs",
+    "plot",
+    "pmmh",
     "qmc",
     "register_backend",
+    "replicate",
     "sample_paths",
     "set_backend",
     "simulate",
+    "smooth_additive",
+    "smooth_fixed_lag",
+    "smooth_forward",
     "smooth_marginals",
+    "smooth_two_filter",
     "to_numpy",
     "use_backend",
 ]

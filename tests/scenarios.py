@@ -148,6 +148,29 @@ def through_a_grid(model):
     return scenario
 
 
+def two_filter(method):
+    return lambda run, seed: sx.smooth_two_filter(run, method=method, seed=seed)
+
+
+def one_pass(smoother, name, *arguments, **options):
+    def scenario(n_steps, seed):
+        problem = case(name, n_steps)[:2]
+        result = smoother(*problem, *arguments, n_particles=N_PARTICLES, seed=seed, **options)
+        return [result] if smoother is sx.smooth_additive else [result.mean, result.var]
+
+    return scenario
+
+
+def lagged_product(t, x_prev, x):
+    return 0 if x_prev is None else x_prev * x
+
+
+def gibbs(n_steps, seed):
+    return [
+        sx.particle_gibbs(*case("guided", n_steps)[:2], n_draws=2, n_particles=9, seed=seed).mean
+    ]
+
+
 def forecasting(n_steps, seed):
     ahead = sx.forecast(filtered(named("leverage"))(2, seed), n_steps, seed=seed)
     return [ahead.states.mean, ahead.observations.var, ahead.observations.quantile(0.3)]
@@ -165,6 +188,21 @@ SCENARIOS = {
     "theta-logistic": filtering(built_in(sx.models.ThetaLogistic())),
     "binomial": filtering(built_in(sx.models.BinomialAR(0, 0.8, 0.5, np.arange(5, 45)))),
     "forecast": forecasting,
+    "gibbs": gibbs,
+    "paths-mixed": smoothing(named("nile"), paths(points="mixed"), method="smc"),
+    "paths-continuous": smoothing(named("three_d"), paths(method="continuous")),
+    "paths-rejection": smoothing(named("heteroscedastic"), paths(method="rejection")),
+    "paths-mcmc": smoothing(named("leverage"), paths(method="mcmc")),
+    "paths-genealogy": smoothing(named("chain"), paths(method="genealogy")),
+    "two-filter": smoothing(
+        built_in(sx.models.StochasticVolatility.chan2006()), two_filter("dense")
+    ),
+    "two-filter-blocks": smoothing(named("leverage"), two_filter("dense"), method="smc"),
+    "two-filter-linear": smoothing(named("guided"), two_filter("linear")),
+    "forward": one_pass(sx.smooth_forward, "differenced"),
+    "fixed-lag": one_pass(sx.smooth_fixed_lag, "three_d", 2),
+    "additive": one_pass(sx.smooth_additive, "three_d", lagged_product),
+    "paris": one_pass(sx.smooth_additive, "leverage", lagged_product, backward="paris"),
     "grid-line": through_a_grid(sx.models.ThetaLogistic()),
     "grid-plane": through_a_grid(sx.models.StochasticVolatility.chan2006()),
     "sqmc": filtering(with_matrices),
@@ -181,4 +219,4 @@ SCENARIOS = {
     "paths-iid-blocks": smoothing(named("feynman_kac"), paths(), method="smc"),
 }
 # These read from the device at each step by design, as docs/gpu.md says.
-WAITING = {"grid-line", "grid-plane"}
+WAITING = {"grid-line", "grid-plane", "paths-rejection"}

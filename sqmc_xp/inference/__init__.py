@@ -1,0 +1,1 @@
+"""Error bars and parameter estimation, on top of the filter and the smoothers."""

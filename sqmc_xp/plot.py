@@ -1,0 +1,190 @@
+"""Pictures of results. Each function draws on the axes `ax`, or on new ones, and returns them.
+
+They need matplotlib, which the extra ``plot`` installs. Time is the data's own index, if it
+had one of dates or numbers.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp import _arguments
+from sqmc_xp.filtering.forecasting import Forecast
+from sqmc_xp.filtering.results import Marginals, WeightedClouds
+from sqmc_xp.models.data import Labels, read_observations
+from sqmc_xp.smoothing.paths import Paths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["ess", "forecast", "gain", "paths", "states"]
+
+_LEVELS = (0.5, 0.9)
+
+
+def states(
+    result: Marginals,
+    component: int = 0,
+    *,
+    levels: Any = _LEVELS,
+    truth: Any = None,
+    data: Any = None,
+    label: str = "mean",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the mean of one component, with central credible bands.
+
+    Parameters
+    ----------
+    result
+        Of a filter or of any smoother.
+    component : int
+    levels : sequence of float
+        The probability inside each band. With none, the result needs no history.
+    truth, data : array_like, shape (T,) or (T, k), optional
+        Drawn as a line and as dots. Of several columns, number `component` is taken.
+    label : str
+        Names the mean in the legend, to tell results apart on shared axes.
+    ax : matplotlib axes, optional
+    """
+    _require("result", result, Marginals, "a filter or a smoother")
+    component = _component(result, component)
+    extras = [
+        (name, _column(name, values, component, len(result.mean)), style)
+        for name, values, style in (("truth", truth, "k-"), ("data", data, "k."))
+        if values is not None
+    ]
+    ax, times = _axes(ax), _times(result._labels, len(result.mean))
+    _draw_bands(ax, times, result, component, levels, label)
+    for name, values, style in extras:
+        ax.plot(times, values, style, linewidth=0.8, markersize=3, alpha=0.6, label=name)
+    return _finished(ax, result._labels, f"state {component}")
+
+
+def paths(
+    result: Paths, component: int = 0, *, n_paths: int = 30, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw `n_paths` of the sampled paths of one component, chosen by weight, and their mean."""
+    _require("result", result, Paths, "sample_paths or smooth_forward")
+    component, backend = _component(result, component), result.backend
+    n_paths = min(_arguments.integer("n_paths", n_paths), result._size)
+    ticks = backend.kernels.strata(n_paths, None, False, result.weights)
+    chosen = backend.kernels.inverse_cdf(result.weights, ticks)
+    lines = result._collect(lambda cloud: backend.xp.take(cloud.particles[:, component], chosen))
+    ax, times = _axes(ax), _times(result._labels, len(lines))
+    (mean,) = ax.plot(times, result.mean[:, component], linewidth=2, zorder=3, label="mean")
+    drawn = ax.plot(times, lines, color=mean.get_color(), alpha=0.25, linewidth=0.6)
+    drawn[0].set_label(f"{n_paths} paths")
+    return _finished(ax, result._labels, f"state {component}")
+
+
+def ess(run: WeightedClouds, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw the effective sample size of a filter or a marginal smoother at each step."""
+    _require("run", run, WeightedClouds, "a filter or a marginal smoother")
+    ax = _axes(ax)
+    ax.plot(_times(run._labels, len(run.ess)), run.ess, linewidth=1, label=label)
+    ax.set_ylim(0, max(1.05 * run._size, ax.get_ylim()[1] if len(ax.lines) > 1 else 0))
+    return _finished(ax, run._labels, f"effective sample size, of {run._size}")
+
+
+def forecast(
+    result: Forecast,
+    component: int = 0,
+    *,
+    of: str = "observations",
+    levels: Any = _LEVELS,
+    data: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a forecast of the "observations" or the "states", with central bands.
+
+    `data` holds the rows that come just before it, such as the end of `y`. The other
+    arguments are as in `states`.
+    """
+    _require("result", result, Forecast, "forecast")
+    half: WeightedClouds = getattr(result, _arguments.choice("of", of, ("observations", "states")))
+    component, labels = _component(half, component), half._labels
+    ax, times = _axes(ax), _times(labels, len(half.mean))
+    if data is not None:
+        values, own = _column("data", data, component), read_observations(data)[1]
+        if labels.index is None:
+            own = Labels(first=labels.first - len(values))
+        elif own.index is None:
+            raise ValueError("data must be a pandas object, since the forecast is on y's index")
+        ax.plot(_times(own, len(values)), values, "k.-", linewidth=0.6, markersize=3, label="data")
+    _draw_bands(ax, times, half, component, levels, "forecast")
+    return _finished(ax, labels, f"{of.removesuffix('s')} {component}")
+
+
+def gain(reference_mse: Any, mse: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the gain factor ``reference_mse / mse`` at each step, on a log scale.
+
+    Both have shape (T,). A pandas series gives the time axis.
+    """
+    errors, labels = read_observations(mse)
+    reference = _column("reference_mse", reference_mse, 0, len(errors))
+    if errors.shape[1] != 1 or not ((errors > 0).all() and (reference > 0).all()):
+        raise ValueError("reference_mse and mse must be positive, and of shape (T,)")
+    factors, ax = reference / errors[:, 0], _axes(ax)
+    ax.semilogy(_times(labels, len(factors)), factors, linewidth=0.8)
+    ax.axhline(1, color="0.5", linewidth=0.8)
+    median = float(np.median(factors))
+    ax.axhline(median, color="k", linestyle="--", linewidth=0.8, label=f"median {median:.3g}")
+    return _finished(ax, labels, "gain factor")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("sqmc_xp.plot needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(figsize=(9, 3.5), layout="constrained")[1]
+
+
+def _draw_bands(
+    ax: "Axes", times: Any, result: Marginals, component: int, levels: Any, label: str
+) -> None:
+    inside = np.array([_arguments.fraction("levels", level) for level in np.ravel(levels)])
+    (line,) = ax.plot(times, result.mean[:, component], label=label)
+    if inside.size:
+        bounds = result.quantile(np.concatenate([1 - inside, 1 + inside]) / 2)[..., component]
+        for level, low, high in zip(inside, *np.split(bounds, 2), strict=True):
+            shade = {"color": line.get_color(), "alpha": 0.4 - 0.25 * level, "linewidth": 0}
+            ax.fill_between(times, low, high, label=f"{100 * level:g}%", **shade)
+
+
+def _finished(ax: "Axes", labels: Labels, ylabel: str) -> "Axes":
+    default = "t" if labels.index is None else ""
+    ax.set(xlabel=getattr(labels.index, "name", None) or default, ylabel=ylabel)
+    if names := ax.get_legend_handles_labels()[1]:
+        ax.legend(ncols=min(len(names), 5), fontsize="small", loc="best", framealpha=0.7)
+    return ax
+
+
+def _times(labels: Labels, n_steps: int) -> Any:
+    index = labels.index
+    if hasattr(index, "to_timestamp"):
+        return index.to_timestamp()
+    if index is not None and (index.dtype.kind in "iufM" or index.inferred_type == "date"):
+        return index
+    return np.arange(labels.first, labels.first + n_steps)
+
+
+def _require(name: str, value: object, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be the result of {source}, got {type(value).__name__}")
+
+
+def _component(result: Marginals, component: int) -> int:
+    return _arguments.integer("component", component, least=0, most=result.mean.shape[1] - 1)
+
+
+def _column(name: str, values: Any, component: int, n_rows: int | None = None) -> NDArray[Any]:
+    table = read_observations(values)[0]
+    if n_rows not in (None, len(table)) or 1 < table.shape[1] <= component:
+        rows = "" if n_rows is None else f"{n_rows} rows and "
+        raise ValueError(f"{name} must have {rows}a column {component}, got shape {table.shape}")
+    return table[:, component if table.shape[1] > 1 else 0]

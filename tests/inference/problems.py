@@ -1,0 +1,66 @@
+"""Models with parameters, and their exact likelihoods."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+import sqmc_xp as sx
+from sqmc_xp import distributions as dist
+
+
+def local_level(level, noise):
+    return sx.models.LinearGaussian(1, level, 1, noise, 1000, 500**2)
+
+
+def local_level_log_likelihood(y, level, noise):
+    """A scalar Kalman filter, for whole grids of parameters at once."""
+    mean, var, total = 1000.0, 500.0**2, 0.0
+    for value in y:
+        total = total + stats.norm.logpdf(value, mean, np.sqrt(var + noise))
+        gain = var / (var + noise)
+        mean, var = mean + gain * (value - mean), var * (1 - gain) + level
+    return total
+
+
+@dataclass(frozen=True)
+class Volatility(sx.StateSpaceModel):
+    mu: float
+    phi: float
+    sigma: float
+
+    def initial(self):
+        return dist.Normal(self.mu, self.sigma / (1 - self.phi**2) ** 0.5)
+
+    def transition(self, t, x_prev):
+        return dist.Normal(self.mu + self.phi * (x_prev - self.mu), self.sigma)
+
+    def observation(self, t, x):
+        return dist.Normal(0.0, sx.array_namespace(x).exp(x / 2))
+
+
+def volatility_log_likelihood(y, mu, phi, sigma):
+    z, width = np.linspace(-7, 7, 141, retstep=True)
+    move = stats.norm.pdf(z, phi * z[:, None], np.sqrt(1 - phi**2)) * width
+    fits = stats.norm.pdf(y.reshape(-1, 1), 0, np.exp((mu + z * sigma / np.sqrt(1 - phi**2)) / 2))
+    law, total = stats.norm.pdf(z) * width, 0.0
+    for fit in fits:
+        mass = law @ fit
+        law, total = (law * fit / mass) @ move, total + np.log(mass)
+    return total
+
+
+@dataclass(frozen=True)
+class Offset(sx.StateSpaceModel):
+    """Each entry of y_t is N(offset, 2), through a state that the filter must integrate out."""
+
+    offset: object
+
+    def initial(self):
+        return dist.Normal(0.0, 1.0)
+
+    def transition(self, t, x_prev):
+        return self.initial()
+
+    def observation(self, t, x):
+        return dist.Normal(x + self.offset, 1.0)

@@ -1,0 +1,201 @@
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import sqmc_xp as sx
+from sqmc_xp import distributions as dist
+from sqmc_xp.inference import metropolis
+from tests.examples import case, smoother_estimates
+from tests.inference.problems import Offset, local_level, local_level_log_likelihood
+from tests.montecarlo import assert_agrees
+
+
+def assert_averages(draws, expected, n_batches=5):
+    """Hold (chain, draw, ...) values to their expectation, by the spread of batch means."""
+    draws = np.asarray(draws, dtype=float)
+    batches = draws.reshape(len(draws) * n_batches, -1, *draws.shape[2:]).mean(axis=1)
+    assert_agrees({"mean": batches}, {"mean": expected})
+
+
+def test_the_nile_posterior_is_that_of_kalman_and_quadrature():
+    y = sx.datasets.nile()
+    prior = {"level": stats.lognorm(1.5, scale=1000), "noise": stats.invgamma(2, scale=10_000)}
+    logs = np.meshgrid(np.linspace(1, 11, 201), np.linspace(8, 11, 121))
+    level, noise = np.exp(logs)
+    log_density = local_level_log_likelihood(y, level, noise) + sum(logs)
+    log_density += prior["level"].logpdf(level) + prior["noise"].logpdf(noise)
+    weights = np.exp(log_density - log_density.max())
+    result = sx.pmmh(local_level, y, prior, n_draws=250, n_warmup=60, seed=0)
+    assert result.draws["level"].shape == (4, 250)
+    assert result.acceptance_rate > 0.3
+    for name, exact in zip(prior, logs, strict=True):
+        mean, draws = np.average(exact, weights=weights), np.log(result.draws[name])
+        assert_averages(draws, mean)
+        assert_averages((draws - mean) ** 2, np.average((exact - mean) ** 2, weights=weights))
+
+
+def test_a_noisy_likelihood_and_an_array_parameter_still_give_the_exact_posterior():
+    y, prior = np.array([[1.0, -2], [2, -1]]), {"offset": stats.norm([0, 0], 1)}
+    result = sx.pmmh(Offset, y, prior, n_draws=600, n_particles=2, method="smc", seed=0)
+    precision = 2 * np.linalg.inv([[2, 1], [1, 2]])
+    cov = np.linalg.inv(precision + np.eye(2))
+    centred = result.draws["offset"] - cov @ precision @ y.mean(axis=0)
+    assert_averages(centred, np.zeros(2))
+    assert_averages(centred[..., None] * centred[..., None, :], cov)
+
+
+@pytest.mark.parametrize("law", [stats.uniform(0.40, 0.05), stats.weibull_max(2, 1), stats.expon()])
+def test_it_transforms_to_the_support_and_tunes_its_own_step(law):
+    result = sx.pmmh(Offset, [1.0], {"offset": law}, n_draws=250, seed=0)
+    grid = law.ppf(np.linspace(0, 1, 4001)[1::2])
+    weights = stats.norm.pdf(1, grid, np.sqrt(2))
+    mean = np.average(grid, weights=weights)
+    assert_averages(result.draws["offset"], mean)
+    assert_averages(
+        (result.draws["offset"] - mean) ** 2, np.average((grid - mean) ** 2, weights=weights)
+    )
+    assert 0.3 < result.acceptance_rate < 0.95
+
+
+class Window(Offset):
+    def observation(self, t, x):
+        return dist.Uniform(self.offset - 1 + 0 * x, self.offset + 1)
+
+
+def test_a_proposal_that_no_particle_fits_is_a_rejection():
+    draws = sx.pmmh(Window, [0.5], {"offset": stats.uniform(-3, 6)}, n_draws=250, seed=0).draws[
+        "offset"
+    ]
+    assert np.abs(draws - 0.5).max() <= 1
+    assert_averages((draws - 0.5) ** 2, 1 / 3)
+
+
+def test_a_model_that_fails_within_the_prior_is_reported():
+    def build(offset):
+        dist.Normal(0, offset)
+        return Offset(offset)
+
+    with pytest.warns(RuntimeWarning, match=r"model failed.*scale of Normal.*'offset': -"):
+        sx.pmmh(build, [1.0], {"offset": stats.norm(1, 1)}, n_draws=40, n_warmup=20, seed=0)
+
+
+def test_the_number_of_particles_follows_the_measured_variance():
+    y = sx.simulate(Offset(0.0), 30, seed=0)[1]
+    options = {"n_draws": 1, "n_chains": 1, "n_warmup": 0, "seed": 0}
+    n_sqmc, n_smc = (
+        sx.pmmh(Offset, y, {"offset": stats.norm()}, method=m, **options).n_particles
+        for m in ("sqmc", "smc")
+    )
+    assert n_sqmc < n_smc
+    runs = [
+        sx.particle_filter(Offset(0.0), y, n_particles=n_smc, method="smc", seed=s)
+        for s in range(40)
+    ]
+    assert 0.1 / 2 / 4 < np.var([run.log_likelihood for run in runs]) < 0.1 * 4
+
+
+def test_nothing_adapts_after_warm_up(monkeypatch):
+    seen, step = [], metropolis.Kernel._step
+
+    def spy(kernel, state, rng):
+        seen.append((id(kernel.proposal), state.walk_scale))
+        return step(kernel, state, rng)
+
+    monkeypatch.setattr(metropolis.Kernel, "_step", spy)
+    sx.pmmh(Offset, [1.0], {"offset": stats.norm()}, n_draws=30, n_warmup=30, n_chains=1, seed=0)
+    assert len(set(seen[:30])) > 3
+    assert len(set(seen[30:])) == 1
+
+
+def interrupted_at(count, function):
+    calls = itertools.count(1)
+
+    def counted(*arguments, **options):
+        if next(calls) == count:
+            raise KeyboardInterrupt
+        return function(*arguments, **options)
+
+    return counted
+
+
+def test_ctrl_c_keeps_the_draws_made_so_far(monkeypatch):
+    problem = (Offset, [1.0], {"offset": stats.norm()})
+    options = {"n_draws": 20, "n_warmup": 10, "n_chains": 2, "seed": 0}
+    whole = sx.pmmh(*problem, **options)
+    monkeypatch.setattr(
+        metropolis.Kernel, "_step", interrupted_at(2 * 17 + 2, metropolis.Kernel._step)
+    )
+    with pytest.warns(RuntimeWarning, match="keeps its 7 draws"):
+        part = sx.pmmh(*problem, **options)
+    assert part.interrupted
+    np.testing.assert_array_equal(part.draws["offset"], whole.draws["offset"][:, :7])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ 0.x announces its successor
+def test_arviz_reads_the_result(backend):
+    import arviz
+
+    prior = {"offset": stats.norm([0], 1)}
+    result = sx.pmmh(
+        Offset, [1.0], prior, n_draws=8, n_warmup=0, n_chains=2, n_particles=16, seed=0
+    )
+    data = result.to_arviz()
+    np.testing.assert_array_equal(data.posterior["offset"], result.draws["offset"])
+    assert data.posterior["offset"].dims[:2] == ("chain", "draw")
+    assert len(arviz.summary(data, kind="stats")) == 1
+
+
+@pytest.mark.parametrize(
+    ("prior", "options", "error", "words"),
+    [
+        ({"offset": stats.norm()}, {"points": "unscrambled"}, ValueError, "biased"),
+        ({"offset": stats.norm}, {}, TypeError, "frozen"),
+        ({"offset": stats.poisson(3)}, {}, TypeError, "continuous"),
+        ({"offset": dist.Normal(0, 1)}, {}, TypeError, "scipy.stats"),
+        ({"offset": stats.norm(0, -1)}, {}, ValueError, "out of range"),
+        ({"ofset": stats.norm()}, {}, TypeError, "ofset"),
+        ({"offset": stats.norm()}, {"n_particles": "many"}, TypeError, "n_particles"),
+    ],
+)
+def test_bad_calls(prior, options, error, words):
+    with pytest.raises(error, match=words):
+        sx.pmmh(Offset, [1.0], prior, n_draws=5, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "n_steps", "n_particles", "n_draws"),
+    [("nile", 100, 16, 400), ("guided_differenced", 3, 2, 2000), ("chain", 4, 3, 1000)],
+)
+def test_particle_gibbs_has_the_exact_smoothing_law(name, n_steps, n_particles, n_draws):
+    model, y, exact = case(name, n_steps)
+    result = sx.particle_gibbs(model, y, n_draws=n_draws, n_particles=n_particles, seed=0)
+    centred = result.paths[None] - exact["mean"]
+    assert_averages(centred, 0 * exact["mean"], 20)
+    assert_averages(centred**2, exact["var"], 20)
+    assert_averages(centred[:, :, :-1] * centred[:, :, 1:], exact["lag_one_cov"][..., 0], 20)
+    np.testing.assert_allclose(smoother_estimates(result)["mean"], result.paths.mean(axis=0))
+
+
+def draw_offset(model, path, rng):
+    """From its law given the path, under a standard normal prior."""
+    return dataclasses.replace(model, offset=rng.normal(np.sum([1, 2] - path[:, 0]) / 3, 3**-0.5))
+
+
+def test_particle_gibbs_with_a_parameter_update():
+    result = sx.particle_gibbs(
+        Offset(5.0), [1, 2], n_draws=800, n_particles=8, update=draw_offset, seed=0
+    )
+    offsets = np.array([[model.offset for model in result.models]])
+    assert_averages(offsets, 0.75, 20)
+    assert_averages((offsets - 0.75) ** 2, 0.5, 20)
+
+
+def test_ctrl_c_keeps_the_paths_made_so_far():
+    with pytest.warns(RuntimeWarning, match="keeping 4 draws"):
+        result = sx.particle_gibbs(
+            Offset(0.0), [1, 2], n_draws=9, update=interrupted_at(5, draw_offset)
+        )
+    assert result.paths.shape == (4, 2, 1)
