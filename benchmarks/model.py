@@ -30,12 +30,34 @@ class Volatility(sx.StateSpaceModel):
     def observation(self, t: int, x: Any) -> dist.Distribution:
         return dist.MultivariateNormal(0.0, self.return_cov, sx.array_namespace(x).exp(x / 2))
 
+    def marginal(self, t: int) -> dist.Distribution:
+        return self.initial()
+
+    def reverse_transition(self, t: int, x_next: Any) -> dist.Distribution:
+        return self.transition(t + 1, x_next)
+
 
 class StudentVolatility(Volatility):
     """The same with independent Student t shocks, which no fused kernel covers."""
 
     def transition(self, t: int, x_prev: Any) -> dist.Distribution:
         return dist.StudentT(STUDENT_DF, self.mu + self.phi * (x_prev - self.mu), PSI**0.5)
+
+
+@dataclass(frozen=True)
+class ScalarVolatility(sx.StateSpaceModel):
+    mu: float
+    phi: float
+    sigma: float
+
+    def initial(self) -> dist.Distribution:
+        return dist.Normal(self.mu, self.sigma / (1 - self.phi**2) ** 0.5)
+
+    def transition(self, t: int, x_prev: Any) -> dist.Distribution:
+        return dist.Normal(self.mu + self.phi * (x_prev - self.mu), self.sigma)
+
+    def observation(self, t: int, x: Any) -> dist.Distribution:
+        return dist.Normal(0.0, sx.array_namespace(x).exp(x / 2))
 
 
 def paper_model(d: int = 2, *, student: bool = False) -> Volatility:

@@ -6,7 +6,7 @@ The peers are installed from PyPI, each in an environment of its own, on first u
 import argparse
 import sys
 
-from benchmarks import accuracy, limits, races, report
+from benchmarks import accuracy, limits, races, report, sampling
 from benchmarks.contenders import Contenders
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
     "length": limits.length,
     "startup": limits.startup,
     "errors": accuracy.errors,
+    "pmmh": sampling.effective_samples,
     "memory": limits.memory,
 }
 

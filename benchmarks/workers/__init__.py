@@ -13,6 +13,9 @@ import numpy as np
 
 MU, PHI, PSI = -9.0, 0.9, 0.1
 STUDENT_DF = 5.0
+# The priors of the PMMH benchmark: normal for mu, beta for phi, gamma (shape, rate) for sigma.
+MU_PRIOR, PHI_PRIOR, SIGMA_PRIOR = (-9.0, 2.0), (20.0, 1.5), (2.0, 4.0)
+PMMH_ITERATIONS = 3000
 
 
 class Job(NamedTuple):

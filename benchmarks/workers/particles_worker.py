@@ -5,9 +5,23 @@ from typing import Any
 import numpy as np
 import particles
 from particles import distributions as dists
+from particles import mcmc
 from particles import state_space_models as ssm
 
-from benchmarks.workers import MU, PHI, PSI, STUDENT_DF, Job, Runner, covariances, serve
+from benchmarks.workers import (
+    MU,
+    MU_PRIOR,
+    PHI,
+    PHI_PRIOR,
+    PMMH_ITERATIONS,
+    PSI,
+    SIGMA_PRIOR,
+    STUDENT_DF,
+    Job,
+    Runner,
+    covariances,
+    serve,
+)
 
 
 class Volatility(ssm.StateSpaceModel):
@@ -35,7 +49,31 @@ def make_model(job: Job) -> Any:
     return model(d=job.d, state_cov=state_cov, return_cov=return_cov)
 
 
+def pmmh(job: Job, y: np.ndarray, seed: int) -> dict[str, Any]:
+    """Run its adaptive random walk from the true parameters, and drop the first tenth."""
+    np.random.seed(seed)  # noqa: NPY002
+    laws = {
+        "mu": dists.Normal(*MU_PRIOR),
+        "rho": dists.Beta(*PHI_PRIOR),
+        "sigma": dists.Gamma(*SIGMA_PRIOR),
+    }
+    prior, n_iterations = dists.StructDist(laws), PMMH_ITERATIONS * len(y) // job.steps
+    sampler = mcmc.PMMH(
+        niter=n_iterations,
+        ssm_cls=ssm.StochVol,
+        prior=prior,
+        data=y,
+        Nx=job.n,
+        theta0=np.array([(MU, PHI, PSI**0.5)], dtype=prior.dtype),
+        rw_cov=np.diag([0.2, 0.04, 0.07]) ** 2,
+    )
+    sampler.run()
+    return {name: sampler.chain.theta[name][None, n_iterations // 10 :] for name in laws}
+
+
 def prepare(job: Job, y: np.ndarray) -> Runner:
+    if job.task == "pmmh":
+        return lambda seed: pmmh(job, y, seed)
     fk = ssm.Bootstrap(ssm=make_model(job), data=y)
 
     def run_filter(seed: int, keep: bool) -> Any:

@@ -6,13 +6,30 @@ from typing import Any
 import numpy as np
 
 import sqmc_xp as sx
-from benchmarks.model import paper_model
-from benchmarks.workers import Job, Runner, serve
+from benchmarks.model import ScalarVolatility, paper_model
+from benchmarks.workers import MU_PRIOR, PHI_PRIOR, PMMH_ITERATIONS, SIGMA_PRIOR, Job, Runner, serve
 
 warnings.simplefilter("ignore", sx.DegeneracyWarning)  # small N is measured too
 
 
+def pmmh(job: Job, y: np.ndarray, seed: int) -> dict[str, Any]:
+    """Run with the defaults in one process. The pilot search and the warm-up count."""
+    from scipy import stats
+
+    shape, rate = SIGMA_PRIOR
+    prior = {
+        "mu": stats.norm(*MU_PRIOR),
+        "phi": stats.beta(*PHI_PRIOR),
+        "sigma": stats.gamma(shape, scale=1 / rate),
+    }
+    n_draws = PMMH_ITERATIONS * len(y) // job.steps // 2
+    result = sx.pmmh(ScalarVolatility, y, prior, n_draws=n_draws, n_chains=2, seed=seed)
+    return result.draws
+
+
 def prepare(job: Job, y: np.ndarray) -> Runner:
+    if job.task == "pmmh":
+        return lambda seed: pmmh(job, y, seed)
     model = paper_model(job.d, student=job.variant == "student")
 
     def run_filter(seed: int, history: str) -> Any:
