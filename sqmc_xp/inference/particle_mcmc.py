@@ -101,7 +101,9 @@ def pmmh(
         for stop in (n_warmup // 4, n_warmup // 2, n_warmup):
             if stop > chains.length:
                 chains.extend(Kernel(likelihood, log_prior, proposal, True), stop, tick)
-                proposal = proposal.adapted([s for row in chains.rows[stop // 3 :] for s in row])
+                states = [state for row in chains.rows for state in row]
+                tried = [state.tried for state in states if state.tried]
+                proposal = proposal.adapted(states[len(states) // 3 :], tried)
         try:
             chains.extend(Kernel(likelihood, log_prior, proposal, False), n_warmup + n_draws, tick)
         except KeyboardInterrupt:
@@ -180,7 +182,7 @@ def _first_proposal(
         None,
     )
     if summit.is_maximum:
-        return Proposal(summit.centre, summit.axes, 0.5), summit.centre
+        return Proposal(summit.centre, summit.axes, 0.8), summit.centre
     cautious = np.minimum(np.linalg.norm(summit.axes, axis=1), widths)
     return Proposal(summit.centre, np.diag(np.maximum(cautious, 1e-3 * widths)), 0.1), summit.centre
 
