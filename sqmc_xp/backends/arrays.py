@@ -1,6 +1,7 @@
 """Helpers for arrays of any library."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -64,6 +65,13 @@ def host_twin(value: object) -> NDArray[Any] | None:
     if twin is not None or is_device_array(value):
         return twin
     return np.asarray(value)
+
+
+def by_column(reduce: Callable[..., Array], x: Array) -> Array:
+    """Reduce (n, d) over its rows. With `axis`, CuPy would give a column only one block."""
+    if x.shape[1] > 16:
+        return reduce(x, axis=0)
+    return array_namespace(x).stack([reduce(x[:, j]) for j in range(x.shape[1])])
 
 
 def sum_last_axis(x: Array) -> Array:

@@ -183,6 +183,10 @@ class Backend:
         affordable = max(self.free_memory() // (32 * self.itemsize), 2**16)
         return min(1 << (affordable.bit_length() - 1), 2**27)
 
+    def pass_overhead(self) -> int:
+        """Return how many pairs the dense kernel does in the time of a hundred small operations."""
+        return 2**20 if self._free_device_memory is None else 2**30
+
     def synchronize(self) -> None:
         """Wait for the device to finish its queued work."""
         if self._synchronize is not None:

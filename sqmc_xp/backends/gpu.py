@@ -33,14 +33,21 @@ def cupy_backend() -> Backend:
         return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
 
     quantile = partial(gaussian.ppf, quantile=cupyx.scipy.special.ndtri)
-    return Backend(
-        array_api_compat.cupy,
-        cupy.cuda.Device(),
-        special=cupyx.scipy.special,
-        kernels=cuda.KERNELS | {"gaussian_ppf": quantile},
-        free_memory=free_memory,
-        synchronize=lambda: cupy.cuda.get_current_stream().synchronize(),
-    )
+    try:
+        cupy.zeros(1)
+        return Backend(
+            array_api_compat.cupy,
+            cupy.cuda.Device(),
+            special=cupyx.scipy.special,
+            kernels=cuda.KERNELS | {"gaussian_ppf": quantile},
+            free_memory=free_memory,
+            synchronize=lambda: cupy.cuda.get_current_stream().synchronize(),
+        )
+    except (RuntimeError, MemoryError) as error:  # CuPy's errors derive from these
+        raise BackendUnavailableError(
+            f"The GPU cannot be used ({error}). See in nvidia-smi whether it is full or held by "
+            "another process, and choose another with CUDA_VISIBLE_DEVICES."
+        ) from error
 
 
 def describe_device(backend: Backend) -> str:

@@ -12,7 +12,7 @@ from sqmc_xp.backends.portable.backward import GaussianSources
 class Kernels:
     """One function for each operation. The portable defaults are the definitions."""
 
-    sobol: Callable[[Array, int, int | None, object], Array] = points.sobol
+    sobol: Callable[[Array, int, int | None, bool, object], Array] = points.sobol
     uniforms: Callable[[int, int, int, Array], Array] = points.uniforms
     strata: Callable[[int, int | None, bool, Array], Array] = points.strata
 

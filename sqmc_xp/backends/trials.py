@@ -94,8 +94,9 @@ def _lower(rng: np.random.Generator, d: int) -> NDArray[Any]:
 
 def _sobol(rng: np.random.Generator, n: int) -> Inputs:
     directions = rng.integers(2**32, size=(3, max((n - 1).bit_length(), 1)), dtype=np.uint32)
-    yield directions, n, _KEY, _DTYPE
-    yield directions[1:2], n, None, _DTYPE
+    yield directions, n, _KEY, True, _DTYPE
+    yield directions, n, _KEY, False, _DTYPE
+    yield directions[1:2], n, None, False, _DTYPE
 
 
 def _uniforms(rng: np.random.Generator, n: int) -> Inputs:
@@ -110,9 +111,11 @@ def _gaussian(rng: np.random.Generator, n: int) -> Inputs:
     u, loc, scale = rng.random((n, 3)), rng.normal(size=(n, 3)), rng.uniform(0.5, 2, (n, 3))
     yield u, loc, scale, _lower(rng, 3)
     yield u, loc[0], None, None
+    yield rng.random((n, 7)), loc[:, :1], None, _lower(rng, 7)
     yield u[0], loc[:, :1], scale[0], _lower(rng, 3)
     yield u[:5, None], loc, scale[:, :1], None
     yield u, loc, -scale[:1, :1], None
+    yield u, loc, scale * [-1, -1, 1], None
 
 
 def _standardiser(rng: np.random.Generator, n: int) -> Inputs:

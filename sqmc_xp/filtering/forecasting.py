@@ -108,7 +108,7 @@ def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor | None) -> N
         if half == "states":
             return _Ahead(cloud)
         x_prev = gather(before.states.particles, generation.parents(backend))
-        y = fk.observation(t, x_prev, cloud.particles).ppf(noise.points(stream.key(t)))
+        y = fk.observation(t, x_prev, cloud.particles).ppf(noise.by_rank(stream.key(t)))
         return _Ahead(cloud, Cloud.weighted(backend, y, cloud.log_weights))
 
     first = fk.y.first

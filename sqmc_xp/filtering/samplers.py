@@ -36,7 +36,7 @@ class Sampler(ABC):
 
 
 class ScrambledSobol(Sampler):
-    """Point ``k`` is a uniform in stratum ``k``, then point ``k`` of a Sobol' sequence.
+    """Point ``k`` is a uniform in stratum ``k``, then the Sobol' point of rank ``k``.
 
     This set in dimension ``dim + 1`` is already ordered by its first coordinate, as SQMC
     wants. For a power of two it is a net as good as the one in dimension `dim`, and for any
@@ -51,7 +51,7 @@ class ScrambledSobol(Sampler):
         return self.backend.kernels.inverse_cdf(weights, self._selection.strata(t, self.n))
 
     def moves(self, t: int) -> Array:
-        return self._sobol.points(self._moves.key(t))
+        return self._sobol.by_rank(self._moves.key(t))
 
 
 class UnscrambledSobol(Sampler):

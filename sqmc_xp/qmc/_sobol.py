@@ -51,12 +51,24 @@ class SobolSet:
 
     def points(self, key: int | None) -> Array:
         """Return the points, shape (n, dim), scrambled by `key` if there is one."""
-        return self._backend.kernels.sobol(self._directions, self._n, key, self._backend.dtype)
+        return self._backend.kernels.sobol(
+            self._directions, self._n, key, False, self._backend.dtype
+        )
+
+    def by_rank(self, key: int) -> Array:
+        """Return scrambled points, shape (n, dim), for particles that are ranked 0 to n - 1.
+
+        The rank is the set's first coordinate, so it is scrambled too. Otherwise a particle
+        that kept its rank would get related uniforms at every step.
+        """
+        return self._backend.kernels.sobol(
+            self._directions, self._n, key, True, self._backend.dtype
+        )
 
     def coordinate(self, axis: int, key: int) -> Array:
         """Return one scrambled coordinate of the points, shape (n,)."""
         row = self._directions[axis : axis + 1, :]
-        return self._backend.kernels.sobol(row, self._n, key, self._backend.dtype)[:, 0]
+        return self._backend.kernels.sobol(row, self._n, key, False, self._backend.dtype)[:, 0]
 
 
 @lru_cache(maxsize=32)

@@ -148,6 +148,7 @@ class Emulator:
         self.launched = {}
         monkeypatch.setattr(launching, "current_stream_pointer", lambda: self.STREAM)
         monkeypatch.setattr(launching.cuda, "external_stream", lambda pointer: ("stream", pointer))
+        monkeypatch.setattr(launching, "_configured", launching._configured.__wrapped__)
         monkeypatch.setattr(launching, "_compiled", lambda kernel: _Launcher(self, kernel))
 
 

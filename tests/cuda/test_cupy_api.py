@@ -112,6 +112,10 @@ def test_the_backend_is_assembled_from_names_that_cupy_has(monkeypatch):
     from sqmc_xp.backends.cuda import launching
 
     monkeypatch.setattr(gpu, "_require_device", lambda runtime: None)
+    if cupy.cuda.runtime.driverGetVersion() == 0:  # as good as a card that cannot be used
+        with pytest.raises(sx.BackendUnavailableError, match="cannot be used"):
+            gpu.cupy_backend()
+    monkeypatch.setattr(cupy, "zeros", np.zeros)
     monkeypatch.setattr(cupy.cuda, "Device", lambda: "a device")
     monkeypatch.setattr(cupy.cuda.runtime, "memGetInfo", lambda: (5, 9))
     monkeypatch.setattr(gpu, "Backend", lambda *arguments, **options: (arguments, options))

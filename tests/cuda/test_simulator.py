@@ -20,6 +20,7 @@ launching.THREADS = backward.THREADS = log_sums.THREADS = 4
 backward.SHORTEST_SPAN, backward.FULL_GRID, backward.DRAW_SEGMENTS = 6, 2, 2
 sx.register_backend("simulated", lambda: sx.Backend(np, kernels=cuda.KERNELS))
 launching.current_stream_pointer = lambda: 0
+launching._configured = launching._configured.__wrapped__  # its kernels hold only one grid
 launching.cuda.external_stream = lambda pointer: launching.cuda.stream()  # it has no external ones
 """
 

@@ -85,3 +85,10 @@ def test_a_covariance_changed_in_place_is_factored_again():
 def test_bad_parameters(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_scales_whose_product_overflows():
+    scale = np.array([[1e90] * 6, [1e-90] * 6, [1e300, 1e-300, 2, 3, 1e200, 1e200]])
+    assert_close(
+        dist.Normal(0, scale).logpdf(np.zeros(6)), stats.norm.logpdf(0, 0, scale).sum(axis=1)
+    )

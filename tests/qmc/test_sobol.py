@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sqmc_xp as sx
+from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import Stream
 
 seeds = st.integers(0, 2**70)
@@ -30,7 +31,9 @@ def test_scrambled_points_are_a_net(backend, seed, m, dim_and_t):
 @given(seeds, st.integers(1, 10))
 def test_the_filters_points_are_a_net(seed, m):
     ticks = Stream(sx.get_backend(), seed, "test").strata(0, 2**m)
-    points = np.column_stack([(ticks + 0.5) / 2**32, sx.qmc.sobol(2**m, 2, seed=seed)])
+    points = np.column_stack(
+        [(ticks + 0.5) / 2**32, SobolSet(sx.get_backend(), 2**m, 2).by_rank(seed % 2**64)]
+    )
     for digits in itertools.product(range(m + 1), repeat=3):
         if sum(digits) == m:
             assert (box_counts(points, digits) == 1).all()

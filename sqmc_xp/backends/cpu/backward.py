@@ -142,6 +142,7 @@ def _exponentiate_from_peak(row: Array, unit: float, masses: Array) -> float:
     """Turn logarithms, which `unit` takes to base two, into weights. Return their peak."""
     wide_vectors()
     peak, to_base_two = largest(row), row.dtype.type(unit)
+    peak = peak if peak > -math.inf else row.dtype.type(0)
     for i in range(row.size):
         row[i] = (row[i] - peak) * to_base_two
     for tile in range(masses.size):
@@ -203,7 +204,7 @@ def _add_row(row: Array, share: float, sums: Array) -> None:
 @helper
 def _draw(row: Array, masses: Array, mass: float, u: float) -> int:
     """Invert the row's CDF: first by tile, then by run, then by source."""
-    if not mass > 0:
+    if not (mass > 0 and u >= 0):
         return -1
     left, tile = u * mass, 0
     while tile < masses.size - 1 and left >= masses[tile]:

@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import overload
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cpu.jit import helper, reduction, scalar, wide_vectors
+from sqmc_xp.backends.cpu.jit import reduction, scalar, wide_vectors
 
 LOG2_E = math.log2(math.e)
 _LN_2 = math.log(2)
@@ -90,17 +90,30 @@ def total(values: Array) -> Any:
     return result
 
 
-@helper
 def largest(values: Array) -> Any:
-    """Return the maximum of a contiguous array, passing over NaN."""
-    # Four running maxima hide the latency of a comparison.
-    a = b = c = d = values.dtype.type(-math.inf)
-    whole = values.size // 4
-    for k in range(whole):
-        a = values[4 * k] if values[4 * k] > a else a
-        b = values[4 * k + 1] if values[4 * k + 1] > b else b
-        c = values[4 * k + 2] if values[4 * k + 2] > c else c
-        d = values[4 * k + 3] if values[4 * k + 3] > d else d
-    for i in range(4 * whole, values.size):
-        a = values[i] if values[i] > a else a
-    return max(max(a, b), max(c, d))
+    """Return the maximum of a contiguous array. With a NaN in it, that may be the NaN."""
+    return values.max()
+
+
+def _largest_for_type(values: Any) -> Callable[[Array], Any]:
+    real: Any
+    whole: Any
+    real, whole = (
+        (np.float32, np.int32) if values.dtype == numba.float32 else (np.float64, np.int64)
+    )
+    magnitude = np.iinfo(whole).max
+
+    def largest(values: Array) -> Any:
+        # A maximum of floats does not vectorise. With the negative ones' magnitudes flipped,
+        # their bits are in the same order as integers.
+        wide_vectors()
+        best = whole(~magnitude)
+        for i in range(values.size):
+            bits = real(values[i]).view(whole)
+            best = max(best, whole(bits ^ magnitude) if bits < 0 else bits)
+        return whole(best ^ magnitude if best < 0 else best).view(real)
+
+    return largest
+
+
+overload(largest, strict=False)(_largest_for_type)

@@ -1,6 +1,7 @@
 """Gaussian quantiles and log-densities in one pass over the particles."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,11 +43,14 @@ def logpdf(x: Array, loc: Array, scale: Array | None, whitener: Array | None) ->
     return out.reshape(shape[:-1])
 
 
+_broadcast_shape = lru_cache(maxsize=64)(np.broadcast_shapes)
+
+
 def _operands(
     x: Array, loc: Array, scale: Array | None, matrix: Array | None
 ) -> tuple[tuple[int, ...], int, tuple[Array, ...]]:
     """Return the broadcast shape, its number of vectors, and the kernels' four inputs."""
-    shape = (np.broadcast(x, loc) if scale is None else np.broadcast(x, loc, scale)).shape
+    shape = _broadcast_shape(x.shape, loc.shape, () if scale is None else scale.shape)
     absent = _ABSENT[x.dtype]
     operands = (
         _flat(x, shape),
@@ -120,7 +124,12 @@ def _apply_row(matrix: Array, j: int, z: Array, out: Array) -> None:
     own, diagonal = z[j], matrix[j, j] if matrix.size else 1.0
     for i in range(out.size):
         out[i] = diagonal * own[i]
-    for k in range(j if matrix.size else 0):
+    n_others = j if matrix.size else 0
+    for k in range(0, n_others - 3, 4):  # by fours, for a quarter of the stores
+        a, b, c, d = matrix[j, k], matrix[j, k + 1], matrix[j, k + 2], matrix[j, k + 3]
+        for i in range(out.size):
+            out[i] += a * z[k, i] + b * z[k + 1, i] + c * z[k + 2, i] + d * z[k + 3, i]
+    for k in range(n_others // 4 * 4, n_others):
         other, entry = z[k], matrix[j, k]
         for i in range(out.size):
             out[i] += entry * other[i]
@@ -156,13 +165,37 @@ def _ppf(
 
 
 @helper
+def _subtract_log(
+    values: Array, is_first: bool, is_last: bool, product: Array, sums: Array
+) -> None:
+    """Take the logs of successive `values` from `sums`, with as few logarithms as is safe."""
+    wide_vectors()
+    n_extreme = 0
+    for i in range(0 if is_first and is_last else values.size):
+        earlier = 1.0 if is_first else product[i]
+        product[i] = earlier * values[i] if 1e-100 < values[i] < 1e100 else earlier
+        n_extreme += not ((values[i] > 1e-100) & (values[i] < 1e100))
+        n_extreme += not ((product[i] > 1e-100) & (product[i] < 1e100))
+    if is_first and is_last:
+        for i in range(values.size):
+            sums[i] -= log(values[i])
+    elif n_extreme or is_last:
+        for i in range(values.size):
+            sums[i] -= log(product[i])
+            product[i] = 1
+        for i in range(values.size if n_extreme else 0):
+            sums[i] -= 0.0 if 1e-100 < values[i] < 1e100 else log(values[i])
+
+
+@helper
 def _logpdf_tile(start: int, operands: Any, constant: float, z: Array, out: Array) -> None:
     wide_vectors()
     x, loc, scale, whitener = operands
     loaded, sums = z[-1, : out.size], z[-2, : out.size]
     for i in range(out.size):
         sums[i] = constant
-    for j in range(z.shape[0] - 2):
+    d = z.shape[0] - 3
+    for j in range(d):
         gap = z[j, : out.size]
         _load(x, j, start, gap)
         _load(loc, j, start, loaded)
@@ -173,8 +206,8 @@ def _logpdf_tile(start: int, operands: Any, constant: float, z: Array, out: Arra
             _load(scale, j, start, loaded)
             for i in range(out.size):
                 gap[i] /= loaded[i]
-            for i in range(out.size if scale.shape[1] > 1 else 0):
-                sums[i] -= log(loaded[i])
+            if scale.shape[1] > 1:
+                _subtract_log(loaded, j == 0, j == d - 1, z[d], sums)
         _apply_row(whitener, j, z, loaded)
         for i in range(out.size):
             sums[i] -= 0.5 * loaded[i] * loaded[i]
@@ -186,7 +219,7 @@ def _logpdf_tile(start: int, operands: Any, constant: float, z: Array, out: Arra
 def _logpdf(
     first: int, stop: int, x: Array, loc: Array, scale: Array, whitener: Array, d: int, out: Array
 ) -> None:
-    z, constant = scratch(d + 2, TILE, np.float64), -d * HALF_LOG_TWO_PI
+    z, constant = scratch(d + 3, TILE, np.float64), -d * HALF_LOG_TWO_PI
     for j in range(whitener.shape[0]):
         constant += log(np.float64(whitener[j, j]))
     for j in range(d if scale.shape[1] == 1 else 0):

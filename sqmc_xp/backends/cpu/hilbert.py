@@ -7,7 +7,7 @@ import numpy as np
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, scratch, wide_vectors
-from sqmc_xp.backends.cpu.threads import over_tiles
+from sqmc_xp.backends.cpu.threads import over_axes, over_tiles
 from sqmc_xp.backends.portable import hilbert as portable
 from sqmc_xp.backends.portable.hilbert import LOGISTIC_SLOPE
 
@@ -17,7 +17,7 @@ _RADIX_SORT_FITS_IN_CACHE = 2**17
 
 def standardiser(x: Array) -> Array:
     out = np.empty((2, x.shape[1]), x.dtype)
-    _standardiser(by_axis(x), out)
+    over_axes(_standardiser, len(x), x.shape[1], by_axis(x), out)
     return out
 
 
@@ -96,8 +96,8 @@ def _mean_gap(values: Array, origin: float, absolute: bool) -> Any:
 
 
 @kernel
-def _standardiser(x: Array, out: Array) -> None:
-    for j in range(x.shape[0]):
+def _standardiser(first: int, stop: int, x: Array, out: Array) -> None:
+    for j in range(first, stop):
         out[0, j] = x[j, 0] + _mean_gap(x[j], np.float64(x[j, 0]), False)
         spread = _mean_gap(x[j], np.float64(out[0, j]), True)
         out[1, j] = spread / LOGISTIC_SLOPE if spread > np.finfo(x.dtype).tiny else 1.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from sqmc_xp.backends import hashing
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel, scalar, wide_vectors
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scalar, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 
 _random_word = scalar(hashing.random_word)
@@ -15,9 +15,11 @@ _reverse_bits = scalar(hashing.reverse_bits)
 _stratum_tick = scalar(hashing.stratum_tick)
 
 
-def sobol(directions: Array, n: int, key: int | None, dtype: Any) -> Array:
+def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any) -> Array:
     out = np.empty((directions.shape[0], n), dtype)
-    over_tiles(_sobol, n, len(out), by_axis(directions.T), _signed(key), key is not None, out)
+    over_tiles(
+        _sobol, n, len(out), by_axis(directions.T), _signed(key), key is not None, shuffle, out
+    )
     return out.T
 
 
@@ -45,30 +47,60 @@ def _unit_interval(tick: Any, itemsize: int) -> Any:
     return (np.float64(tick) + 0.5) * 2.0**-32
 
 
-@kernel
-def _sobol(first: int, stop: int, directions: Array, key: int, scramble: bool, out: Array) -> None:
+@helper
+def _shuffle(start: int, seed: Any, mask: int, indices: Array) -> None:
     wide_vectors()
-    dim, n = out.shape
-    # A point is the XOR of its tile's first point and the matching point of the first tile.
-    head = np.zeros(TILE, np.uint32)
+    for i in range(indices.size):
+        indices[i] = _reverse_bits(_owen_hash(_reverse_bits(np.uint32(start + i)), seed)) & mask
+
+
+@helper
+def _finish(digits: Array, origin: Any, seed: Any, scramble: bool, out: Array) -> None:
+    wide_vectors()
+    for i in range(out.size):
+        point = np.uint32(origin ^ digits[i])
+        point = _owen_hash(point, seed) if scramble else point
+        out[i] = _unit_interval(_reverse_bits(point), out.itemsize)
+
+
+@helper
+def _sobol_tile(
+    start: int, directions: Array, key: Any, options: Any, heads: Array, out: Array
+) -> None:
+    """A point is the XOR of its tile's first point and the matching point of the first tile."""
+    (dim, n), (scramble, shuffle) = out.shape, options
+    indices, shuffled, first = heads[dim, : min(TILE, n - start)], heads[dim + 1], start
+    if shuffle:  # a nested scramble takes a tile to a tile
+        n_points = 1
+        while n_points < n:
+            n_points *= 2
+        _shuffle(start, _random_word(key, np.uint64(dim)), n_points - 1, indices)
+        first = int(indices[0]) // TILE * TILE
     for j in range(dim):
-        b = 0
-        while 2**b < min(n, TILE):
-            known, new, direction = head[: 2**b], head[2**b : 2 ** (b + 1)], directions[j, b]
-            for i in range(new.size):
+        origin, head = np.uint32(0), heads[j]
+        for b in range(directions.shape[1]):
+            origin = np.uint32(origin ^ (directions[j, b] * np.uint32((first >> b) & 1)))
+        for i in range(indices.size if shuffle else 0):
+            shuffled[i] = head[indices[i] & np.uint32(TILE - 1)]
+        seed, points = _random_word(key, np.uint64(j)), out[j, start : start + TILE]
+        _finish(shuffled if shuffle else head, origin, seed, scramble, points)
+
+
+@kernel
+def _sobol(
+    first: int, stop: int, directions: Array, key: int, scramble: bool, shuffle: bool, out: Array
+) -> None:
+    dim, n = out.shape
+    heads = np.empty((dim + 2, TILE), np.uint32)
+    for j in range(dim):
+        heads[j, 0] = b = 0
+        while 1 << b < min(n, TILE):
+            known, new, direction = heads[j, : 1 << b], heads[j, 1 << b :], directions[j, b]
+            for i in range(known.size):
                 new[i] = known[i] ^ direction
             b += 1
-        seed = _random_word(np.uint64(key), np.uint64(j))
-        for tile in range(first, stop):
-            origin = np.uint32(0)
-            for b in range(directions.shape[1]):
-                if (tile * TILE >> b) & 1:
-                    origin = np.uint32(origin ^ directions[j, b])
-            points = out[j, tile * TILE : (tile + 1) * TILE]
-            for i in range(points.size):
-                digits = np.uint32(origin ^ head[i])
-                digits = _owen_hash(digits, seed) if scramble else digits
-                points[i] = _unit_interval(_reverse_bits(digits), out.itemsize)
+    for start in range(first * TILE, stop * TILE, TILE):
+        _sobol_tile(start, directions, np.uint64(key), (scramble, shuffle), heads, out)
 
 
 @kernel

@@ -8,6 +8,7 @@ on the number of threads.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -59,6 +60,11 @@ def over_tiles(kernel: Callable[..., None], n: int, d: int, *arguments: Any) -> 
         _share(kernel, -(-n // TILE), min(thread_count(), n * d // _NUMBERS_PER_THREAD), arguments)
 
 
+def over_axes(kernel: Callable[..., None], n: int, d: int, *arguments: Any) -> None:
+    """Do the same for their `d` axes, which keeps scattered reads within one core's cache."""
+    _share(kernel, d, min(thread_count(), d, n * d // _NUMBERS_PER_THREAD), arguments)
+
+
 def _share(kernel: Callable[..., None], n: int, n_threads: int, arguments: Any) -> None:
     if n_threads <= 1:
         kernel(0, n, *arguments)
@@ -71,7 +77,10 @@ def _share(kernel: Callable[..., None], n: int, n_threads: int, arguments: Any) 
         for k in pieces:
             kernel(n * k // n_pieces, n * (k + 1) // n_pieces, *arguments)
 
-    others = [_pool().submit(work) for _ in range(n_threads - 1)]
+    others = []
+    with suppress(RuntimeError):  # the pool closes when the main thread ends; we can go it alone
+        for _ in range(n_threads - 1):
+            others.append(_pool().submit(work))
     work()
     for future in others:
         if not future.cancel():

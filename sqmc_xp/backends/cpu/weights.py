@@ -8,7 +8,7 @@ import numpy as np
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, scratch, wide_vectors
-from sqmc_xp.backends.cpu.threads import over_tiles
+from sqmc_xp.backends.cpu.threads import over_axes, over_tiles
 from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
 
 _STRIDE = 4  # CDF entries that a merge looks at in one go
@@ -18,7 +18,7 @@ _LANES = 4  # merges that run interleaved, since each of their steps waits for t
 def gather(x: Array, indices: Array) -> Array:
     rows = by_axis(x) if x.ndim == 2 else by_axis(x)[None]
     out = np.empty((len(rows), indices.size), x.dtype)
-    over_tiles(_gather, indices.size, len(rows), rows, by_axis(indices), out)
+    over_axes(_gather, indices.size, len(rows), rows, by_axis(indices), out)
     return out.T if x.ndim == 2 else out[0]
 
 
@@ -42,11 +42,10 @@ def inverse_cdf(weights: Array, ticks: Array) -> Array:
 
 @kernel
 def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
-    chosen = indices[first * TILE : stop * TILE]
-    for j in range(x.shape[0]):
-        source, result = x[j], out[j, first * TILE :]
-        for i in range(chosen.size):
-            result[i] = source[np.uint64(chosen[i])]
+    for j in range(first, stop):
+        source, result = x[j], out[j]
+        for i in range(indices.size):
+            result[i] = source[np.uint64(indices[i])]
 
 
 @reduction

@@ -19,7 +19,7 @@ DRAW_SEGMENTS = 32
 """A draw goes through one segment again, so it wants at least this many."""
 MOST_ROWS = 32
 """Numbers per source that fit in registers, and in a tile of 32 KiB."""
-_WIDE_PAIRS_PER_BLOCK = 2**22
+_WIDE_BLOCK = 2**24  # pairs times dimensions
 
 
 class Layout(NamedTuple):
@@ -49,7 +49,7 @@ def gaussian_sums(sources: GaussianSources, targets: Array, target_weights: Arra
     shape, (m, d), n = _shape(sources), targets.shape, sources.centres.shape[0]
     if shape is None:
         return portable.gaussian_sums(
-            sources, targets, target_weights, block_sums, _WIDE_PAIRS_PER_BLOCK
+            sources, targets, target_weights, block_sums, _WIDE_BLOCK // targets.shape[1]
         )
     packed_sources, packed_targets = _packed(*sources), _packed(targets, target_weights)
     kernel = log_sums.gaussian_kernel(*shape, True)
@@ -63,7 +63,9 @@ def gaussian_sums(sources: GaussianSources, targets: Array, target_weights: Arra
 def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
     shape, m, n = _shape(sources), targets.shape[0], sources.centres.shape[0]
     if shape is None:
-        return portable.gaussian_draws(sources, targets, u, block_draws, _WIDE_PAIRS_PER_BLOCK)
+        return portable.gaussian_draws(
+            sources, targets, u, block_draws, _WIDE_BLOCK // targets.shape[1]
+        )
     sides = (_packed(targets, u), _packed(*sources))  # a target's last row is not read here
     layout = Layout.plan(m, n, least_segments=DRAW_SEGMENTS)
     rows = layout.partial_sums(log_sums.gaussian_kernel(*shape, True), *sides, m)
@@ -73,7 +75,7 @@ def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
 def gaussian_log_totals(sources: GaussianSources, targets: Array) -> Array:
     shape, m, n = _shape(sources), targets.shape[0], sources.centres.shape[0]
     if shape is None:
-        return portable.gaussian_log_totals(sources, targets, _WIDE_PAIRS_PER_BLOCK)
+        return portable.gaussian_log_totals(sources, targets, _WIDE_BLOCK // targets.shape[1])
     sides = (_packed(targets, targets[:, 0]), _packed(*sources))  # nor is it here
     rows = Layout.plan(m, n).partial_sums(log_sums.gaussian_kernel(*shape, True), *sides, m)
     return portable.log_sum(rows, 0)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar, cast
 
 from numba import cuda
@@ -26,11 +26,7 @@ def device_function(function: Function) -> Function:
 
 def launch(kernel: Callable[..., None], grid: tuple[int, ...], *arguments: Any) -> None:
     """Queue a kernel behind CuPy's work. CuPy arrays are passed as they are, with no copy."""
-    stream = cuda.external_stream(current_stream_pointer())
-    with warnings.catch_warnings():
-        # A small cloud means a small grid, and CuPy's default stream has the pointer 0.
-        warnings.filterwarnings("ignore", ".*Grid size|Stream 0 is passed")
-        _compiled(kernel)[grid, THREADS, stream](*arguments)
+    _configured(kernel, grid, current_stream_pointer())(*arguments)
 
 
 def launch_over(kernel: Callable[..., None], n: int, *arguments: Any) -> None:
@@ -43,7 +39,8 @@ def current_stream_pointer() -> int:
     """Return the stream that CuPy is queueing its own work on."""
     import cupy
 
-    return int(cupy.cuda.get_current_stream().ptr)
+    # DLPack, which carries the arguments, calls the default stream 1 and not 0.
+    return int(cupy.cuda.get_current_stream().ptr) or 1
 
 
 def contiguous(x: Array) -> Array:
@@ -54,6 +51,13 @@ def contiguous(x: Array) -> Array:
 def empty(shape: int | tuple[int, ...], like: Array, dtype: Any = None) -> Array:
     """Allocate an output beside `like`."""
     return array_namespace(like).empty(shape, dtype=like.dtype if dtype is None else dtype)
+
+
+@lru_cache(maxsize=1024)
+def _configured(kernel: Callable[..., None], grid: tuple[int, ...], stream_pointer: int) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Grid size")  # a small cloud means a small grid
+        return _compiled(kernel)[grid, THREADS, cuda.external_stream(stream_pointer)]
 
 
 @cache

@@ -127,11 +127,14 @@ def gaussian_kernel(real: Any, d: int, n_factors: int, by_target: bool) -> Calla
                     tile[row, thread] = others[row, start + thread]
             cuda.syncthreads()  # the tile is full
             k, count = thread >> owner_bits, min(stop - start, THREADS)
+            # Summed by tile, the small terms of a long segment survive in float32.
+            tile_peak, tile_mass = real(floor), real(0)
             while k < count:
                 other = tile[:, k]
                 term = exponent(other, own) if by_target else exponent(own, other)
-                peak, mass = add(peak, mass, term + other[rows - 1], real(1))
+                tile_peak, tile_mass = add(tile_peak, tile_mass, term + other[rows - 1], real(1))
                 k += THREADS >> owner_bits
+            peak, mass = add(peak, mass, tile_peak, tile_mass)
             cuda.syncthreads()  # the tile has been read
         write(peak, mass, owner, owner_bits, partial)
 

@@ -17,10 +17,11 @@ _reverse_bits = device_function(hashing.reverse_bits)
 _stratum_tick = device_function(hashing.stratum_tick)
 
 
-def sobol(directions: Array, n: int, key: int | None, dtype: Any) -> Array:
+def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any) -> Array:
     out = empty((directions.shape[0], n), directions, dtype)
     kernel = sobol_kernel(out.dtype.type)
-    launch_over(kernel, n, contiguous(directions), uint64(key or 0), int(key is not None), out)
+    options = (int(key is not None), (1 << (n - 1).bit_length()) - 1 if shuffle else 0)
+    launch_over(kernel, n, contiguous(directions), uint64(key or 0), *options, out)
     return out.T
 
 
@@ -51,12 +52,18 @@ def _unit_interval(real: Any) -> Callable[[Any], Any]:
 def sobol_kernel(real: Any) -> Callable[..., None]:
     unit_interval = _unit_interval(real)
 
-    def sobol(directions: Array, key: Any, scramble: int, out: Array) -> None:
+    def sobol(directions: Array, key: Any, scramble: int, shuffle_mask: int, out: Array) -> None:
         for i in range(cuda.grid(1), out.shape[1], cuda.gridsize(1)):
+            index = uint32(i)
+            if shuffle_mask:
+                seed = _random_word(key, uint64(out.shape[0]))
+                index = _reverse_bits(_owen_hash(_reverse_bits(index), seed))
+                index = uint32(index & uint32(shuffle_mask))
             for j in range(out.shape[0]):
                 digits = uint32(0)
                 for b in range(directions.shape[1]):
-                    digits = uint32(digits ^ (directions[j, b] * uint32((i >> b) & 1)))
+                    is_set = uint32((index >> uint32(b)) & uint32(1))
+                    digits = uint32(digits ^ (directions[j, b] * is_set))
                 if scramble:
                     digits = _owen_hash(digits, _random_word(key, uint64(j)))
                 out[j, i] = unit_interval(_reverse_bits(digits))

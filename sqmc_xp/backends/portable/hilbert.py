@@ -6,7 +6,7 @@ significant first; the last word holds what is left over in its low bits.
 
 from array_api_compat import device
 
-from sqmc_xp.backends.arrays import Array, array_namespace
+from sqmc_xp.backends.arrays import Array, array_namespace, by_column
 
 # A Gaussian cloud comes out of the logistic map nearly uniform at this slope.
 LOGISTIC_SLOPE = 1.3
@@ -19,8 +19,8 @@ def standardiser(x: Array) -> Array:
     """
     xp = array_namespace(x)
     # Measured from one of the points, a constant axis has a spread of exactly zero.
-    centre = x[0, :] + xp.mean(x - x[0, :], axis=0)
-    spread = xp.mean(xp.abs(x - centre), axis=0)
+    centre = x[0, :] + by_column(xp.mean, (x.T - x[0, :, None]).T)
+    spread = by_column(xp.mean, xp.abs(x.T - centre[:, None]).T)
     tiny = float(xp.finfo(x.dtype).smallest_normal)
     return xp.stack([centre, xp.where(spread > tiny, spread / LOGISTIC_SLOPE, 1.0)])
 

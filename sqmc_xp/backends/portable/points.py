@@ -20,20 +20,26 @@ OWEN_B = 0x05526C56
 OWEN_C = 0x53A22864
 
 
-def sobol(directions: Array, n: int, key: int | None, dtype: Any) -> Array:
+def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any) -> Array:
     """Return the first `n` points of a digital sequence, shape (n, dim).
 
     Row ``j`` of `directions` (uint32) belongs to axis ``j``. Its entry ``b`` is that
     coordinate of point ``2**b``, with the bits reversed. A `key` Owen-scrambles the points.
+    With `shuffle` it scrambles their indices too, among the next power of two.
     """
     xp = array_namespace(directions)
     dim = directions.shape[0]
     digits = xp.zeros((dim, 1), dtype=xp.uint32, device=device(directions))
     for b in range((n - 1).bit_length()):
         digits = xp.concat([digits, digits ^ directions[:, b : b + 1]], axis=1)
-    digits = digits[:, :n]
-    if key is not None:
-        digits = _owen_hash(digits, _random_words(dim, key, directions)[:, None])
+    if key is None:
+        return _unit_interval(reverse_bits(digits[:, :n]), dtype).T
+    seeds = _random_words(dim + 1, key, directions)
+    if shuffle:
+        ranks = xp.arange(n, dtype=xp.uint32, device=device(directions))
+        indices = reverse_bits(_owen_hash(reverse_bits(ranks), seeds[dim:])) & (digits.shape[1] - 1)
+        digits = xp.take(digits, xp.astype(indices, xp.int64), axis=1)
+    digits = _owen_hash(digits[:, :n], seeds[:dim, None])
     return _unit_interval(reverse_bits(digits), dtype).T
 
 

@@ -1,6 +1,6 @@
 """Operations on a weighted cloud."""
 
-from sqmc_xp.backends.arrays import Array, array_namespace
+from sqmc_xp.backends.arrays import Array, array_namespace, by_column
 
 FIXED_POINT_ONE = 2.0**62
 
@@ -26,9 +26,9 @@ def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
     weights = xp.exp(shifted)
     total = xp.sum(weights, keepdims=True)
     weights = weights / total
-    mean = xp.sum(x.T * weights, axis=1)
+    mean = by_column(xp.sum, (x.T * weights).T)
     deviations = x.T - mean[:, None]
-    var = xp.sum(deviations * weights * deviations, axis=1)
+    var = by_column(xp.sum, (deviations * weights * deviations).T)
     ess = 1 / xp.sum(weights * weights, keepdims=True)
     log_total = xp.log(total)
     return shifted - log_total, xp.concat([peak + log_total, ess, mean, var])
