@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.contenders import OURS, Contenders
 from benchmarks.workers import Job
 
-PEER_SIZES = (100, 300, 900)
+PEER_SIZES = (300, 900, 2700)
 
 
 def effective_samples(contenders: Contenders) -> dict[str, Any]:

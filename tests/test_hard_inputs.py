@@ -308,3 +308,76 @@ def test_a_model_may_change_its_kind_of_law_and_its_covariance():
         return {"mean": sx.smooth_marginals(run).mean}
 
     assert_agrees(replicates(estimates, 12), answers)
+
+
+def test_particles_that_keep_their_rank_get_independent_noise_at_each_step():
+    class Fixed(sx.StateSpaceModel):
+        def initial(self):
+            return dist.Normal([0.0, 0.0], 1.0)
+
+        def transition(self, t, x_prev):
+            return dist.Independent(dist.Normal(0.0, 1.0), dist.Dirac(x_prev[..., 1:]))
+
+        def observation(self, t, x):
+            return dist.Normal(x[..., :1], 1.0)
+
+        def sort_coordinates(self, x):
+            return x[..., 1:]
+
+    n = 4096
+    run = sx.particle_filter(Fixed(), [np.nan] * 5, n_particles=n, seed=0)
+    noise = sx.sample_paths(run, method="genealogy", seed=0).paths[:, 1:, 0]
+    # Neighbours get opposite draws, so there are about n / 2 independent products.
+    np.testing.assert_allclose(np.corrcoef(noise.T), np.eye(4), atol=4.5 * np.sqrt(2 / n))
+    variances = sx.forecast(run, 5, seed=0).observations.var
+    np.testing.assert_allclose(variances, 2, atol=2 * 4.5 * np.sqrt(2 / n))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, y: sx.smooth_fixed_lag(model, y, 0, seed=0),
+        lambda model, y: sx.particle_gibbs(model, y, n_draws=100, proposal="bootstrap", seed=0),
+    ],
+)
+def test_a_far_outlier_is_also_noticed_by(call):
+    with pytest.warns(sx.DegeneracyWarning, match="t=[12]"):
+        call(LinearGaussian(0.9, 1, 1, 1, 0, 1), [0, 0, 50, 0])
+
+
+def test_paths_of_a_state_that_hardly_moves_warn():
+    y = np.repeat([0, 1.5], [100, 200])
+    run = sx.particle_filter(LinearGaussian(1, 1e-8, 1, 1, 0, 1), y, n_particles=256, seed=0)
+    with pytest.warns(sx.DegeneracyWarning, match="coalesce"):
+        sx.sample_paths(run, seed=0)
+
+
+@pytest.mark.parametrize("method", ["dense", "linear"])
+def test_two_filters_from_a_known_first_state(method):
+    model, y = LinearGaussian(0.9, 1, 1, 1, 0, 0), [0.5, 1.0, -1.0]
+    smoother = [lambda run, seed: sx.smooth_two_filter(run, method=method, seed=seed)]
+    assert_exact(model, y, exact.kalman(model, y), smoothers=smoother)
+
+
+def test_the_model_is_never_moved_from_a_state_of_weight_zero():
+    class Capped(Blind):
+        n_steps = 3
+
+        def initial(self):
+            return dist.Poisson(2)
+
+        def kernel(self, t, x_prev):
+            return dist.Poisson(np.ones(3)[x_prev.astype(int)])
+
+        def log_potential(self, t, x_prev, x):
+            return np.where(x[..., 0] < 3, 0, -np.inf)
+
+    expected = stats.poisson.logcdf(2, [2, 1, 1])
+    np.testing.assert_allclose(
+        sx.particle_filter(Capped(), seed=0).log_likelihood_steps, expected, atol=2 / 1024
+    )
+
+
+def test_a_failure_stays_possible_at_long_odds(backend):
+    law = sx.models.BinomialAR(0, 0.5, 1, 10).observation(0, sx.asarray([[40.0]]))
+    assert float(law.logpdf([9.0])[0]) == pytest.approx(np.log(10) - 40, rel=1e-5)

@@ -22,7 +22,7 @@ def pmmh(job: Job, y: np.ndarray, seed: int) -> dict[str, Any]:
         "phi": stats.beta(*PHI_PRIOR),
         "sigma": stats.gamma(shape, scale=1 / rate),
     }
-    n_draws = PMMH_ITERATIONS * len(y) // job.steps // 2
+    n_draws = PMMH_ITERATIONS * len(y) // job.steps
     result = sx.pmmh(ScalarVolatility, y, prior, n_draws=n_draws, n_chains=2, seed=seed)
     return result.draws
 

@@ -20,12 +20,12 @@ class KnownCovariance:
         self.has_density = self.may_have_density = _is_definite(matrix, name)
         self._matrix = matrix = matrix.astype(float)
         with np.errstate(all="ignore"):
-            self._lower = np.linalg.cholesky(matrix) if self.has_density else _cholesky(matrix)
-            self._whitener = _invert_lower(self._lower) * (1 if self.has_density else math.nan)
+            self.root = np.linalg.cholesky(matrix) if self.has_density else _cholesky(matrix)
+            self._whitener = _invert_lower(self.root) * (1 if self.has_density else math.nan)
 
     def lower(self, backend: Backend) -> Array:
         """Return the lower triangular ``L`` with ``L @ L.T == cov``."""
-        return backend.real(self._lower)
+        return backend.real(self.root)
 
     def whitener(self, backend: Backend) -> Array:
         """Return the inverse of ``L``, which holds NaN if there is none."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import Array, Backend, get_backend
+from sqmc_xp.backends import Array, Backend, array_namespace, get_backend
 from sqmc_xp.backends.arrays import sum_last_axis
 from sqmc_xp.backends.portable.gaussian import HALF_LOG_TWO_PI
 from sqmc_xp.distributions.base import Distribution
@@ -39,9 +39,9 @@ def _log_poisson(backend: Backend, k: Array, rate: Array) -> Array:
     return xp.where(k == 0, -rate, gap - k * log_ratio - xp.where(k < 15, small, stirling))
 
 
-def _log_binomial(backend: Backend, k: Array, n: Array, p: Array) -> Array:
-    both = _log_poisson(backend, k, n * p) + _log_poisson(backend, n - k, n * (1 - p))
-    return both - _log_poisson(backend, n, n)
+def _log_binomial(backend: Backend, k: Array, n: Array, p: Array, q: Array) -> Array:
+    both = _log_poisson(backend, k, n * p) + _log_poisson(backend, n - k, n * q)
+    return backend.xp.where(k > n, -math.inf, both - _log_poisson(backend, n, n))
 
 
 class _Counts(Componentwise):
@@ -108,7 +108,7 @@ class Binomial(_Counts):
         self._set_parameters(n, p)
 
     def _log_mass(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
-        return backend.xp.where(k > n, -math.inf, _log_binomial(backend, k, n, p))
+        return _log_binomial(backend, k, n, p, 1 - p)
 
     def _cumulative(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
         xp = backend.xp
@@ -122,6 +122,18 @@ class Binomial(_Counts):
 
     def _mode(self, backend: Backend, n: Array, p: Array) -> Array:
         return backend.xp.minimum(backend.xp.floor((n + 1) * p), n)
+
+
+class LogitBinomial(Binomial):
+    """A binomial law by its log-odds, which keeps failures possible where p rounds to one."""
+
+    def __init__(self, n: Any, log_odds: Array) -> None:
+        xp = array_namespace(log_odds)
+        super().__init__(n, 1 / (1 + xp.exp(-log_odds)))
+        self._q = 1 / (1 + xp.exp(log_odds))
+
+    def _log_mass(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
+        return _log_binomial(backend, k, n, p, backend.real(self._q))
 
 
 class NegativeBinomial(_Counts):

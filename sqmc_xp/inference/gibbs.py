@@ -1,5 +1,6 @@
 """Particle Gibbs (Andrieu, Doucet & Holenstein 2010), with backward sampling (Whiteley 2010)."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, read_only, to_numpy
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
-from sqmc_xp.filtering.passes import progress_bar, run_pass
+from sqmc_xp.filtering.passes import progress_bar, run_pass, warn
 from sqmc_xp.filtering.samplers import MonteCarlo
 from sqmc_xp.filtering.setup import Filter, Options
 from sqmc_xp.filtering.step import Generation, step
@@ -40,6 +41,8 @@ class GibbsChain(Paths):
 class _Draw(NamedTuple):
     model: Any
     path: Array
+    is_new: Array
+    """(T,): whether the state was taken from another particle than the held one."""
 
 
 class _Conditional(MonteCarlo):
@@ -99,24 +102,34 @@ def particle_gibbs(
     n_bytes = (3 * n_draws + 2 * n_particles) * fk.n_steps * fk.dim * backend.itemsize
     require_room(backend, n_bytes, f"n_draws={n_draws}", "Make fewer draws.")
     sweeps, updates = (Stream(backend, options.seed, purpose) for purpose in ("sweeps", "updates"))
-    path, draws = _sweep(filter, None, sweeps.child_seed(0)), list[_Draw]()
+    (path, _), draws = _sweep(filter, None, sweeps.child_seed(0)), list[_Draw]()
     try:
         with progress_bar(n_warmup + n_draws, progress, "sampling") as tick:
             for k in range(1, n_warmup + n_draws + 1):
                 if update is not None:
                     model = update(
-                        model, read_only(to_numpy(path)), np.random.default_rng(updates.key(k))
+                        _copied(model),
+                        read_only(to_numpy(path)),
+                        np.random.default_rng(updates.key(k)),
                     )
                     filter = _updated(first, model, y)
-                path = _sweep(filter, path, sweeps.child_seed(k))
+                path, is_new = _sweep(filter, path, sweeps.child_seed(k))
                 if k > n_warmup:
-                    draws.append(_Draw(model, path))
+                    draws.append(_Draw(model, path, is_new))
                 tick(1)
     except KeyboardInterrupt:
         if not draws:
             raise
         warnings.warn(f"interrupted: keeping {len(draws)} draws", RuntimeWarning, stacklevel=2)
     return _result(first, draws)
+
+
+def _copied(model: Any) -> Any:
+    """Let `update` change its argument without changing the draws before."""
+    try:
+        return copy.deepcopy(model)
+    except TypeError:  # it holds a module, say
+        return copy.copy(model)
 
 
 def _updated(first: Filter, model: object, y: Any) -> Filter:
@@ -128,14 +141,14 @@ def _updated(first: Filter, model: object, y: Any) -> Filter:
     return filter
 
 
-def _sweep(filter: Filter, path: Array | None, seed: int) -> Array:
+def _sweep(filter: Filter, path: Array | None, seed: int) -> tuple[Array, Array]:
     """Filter with `path`, if any, held as particle 0. Then draw a new (T, d) path backwards."""
     backend, fk, n, xp = filter.backend, filter.fk, filter.sampler.n, filter.backend.xp
     sampler = (MonteCarlo if path is None else _Conditional)(
         backend, seed, n, fk.dim, "multinomial", 1.0
     )
     clouds: list[Cloud] = []
-    states: list[Array] = []
+    fronts: list[Front] = []
     uniforms, times = Stream(backend, seed, "backward"), range(fk.n_steps)
 
     def forwards(previous: Generation | None, t: int) -> Generation:
@@ -150,14 +163,20 @@ def _sweep(filter: Filter, path: Array | None, seed: int) -> Array:
         return front_at(filter, clouds[t], index)
 
     run_pass(backend, forwards, None, times, visit=lambda t, new: clouds.append(new.cloud))
-    run_pass(
-        backend, backwards, None, times[::-1], visit=lambda t, f: states.append(f.states.particles)
-    )
-    return xp.concat(states[::-1])
+    run_pass(backend, backwards, None, times[::-1], visit=lambda t, f: fronts.append(f))
+    fronts.reverse()
+    new_path = xp.concat([front.states.particles for front in fronts])
+    return new_path, xp.concat([front.indices for front in fronts]) != 0
 
 
 def _result(filter: Filter, draws: list[_Draw]) -> GibbsChain:
     backend = filter.backend
+    moves = to_numpy(backend.xp.stack([draw.is_new for draw in draws])).sum(axis=0)
+    if moves.min() + 3 * math.sqrt(moves.min() + 1) < len(draws) / 10:
+        warn(
+            f"the chain is stuck at t={moves.argmin()}, where it moved in {moves.min()} of "
+            f"{len(draws)} draws. Look for an outlier, or use a proposal or more particles."
+        )
     paths, models = (
         backend.xp.stack([draw.path for draw in draws]),
         tuple(draw.model for draw in draws),

@@ -60,7 +60,7 @@ def pmmh(
         The draws that each chain keeps, and how many chains there are.
     n_particles : int or "auto"
         "auto" doubles it until the measured variance of the log-likelihood at the mode is
-        below 0.1, or from 1,024 particles on below 1.
+        below 0.06, or from 1,024 particles on below 1.
     n_warmup : int, optional
         For each chain; by default 100 + 25 p, for p numbers to sample.
     n_jobs : int, optional
@@ -194,7 +194,7 @@ def _with_enough_particles(likelihood: Likelihood, z: Vector, survey: Survey) ->
         values = survey(likelihood, np.tile(z, (12, 1)))
         variance = values.var(ddof=1) if np.isfinite(values).all() else math.inf
         # A small filter's time is mostly overhead, so there precision is nearly free.
-        if variance < (0.1 if n < 1024 else 1):
+        if variance < (0.06 if n < 1024 else 1):
             return likelihood
         if n >= _MOST_PARTICLES:
             warnings.warn(

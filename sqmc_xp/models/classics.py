@@ -8,6 +8,7 @@ import numpy as np
 
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import Array, array_namespace, get_backend
+from sqmc_xp.distributions.discrete import LogitBinomial
 from sqmc_xp.distributions.parameters import COUNT, FINITE, POSITIVE, Range
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
@@ -198,4 +199,4 @@ class BinomialAR(_LatentAutoregression):
 
     def observation(self, t: int, x: Array) -> dist.Distribution:
         n = self.n_trials[t] if self.n_trials.ndim else self.n_trials
-        return dist.Binomial(n, 1 / (1 + array_namespace(x).exp(-x)))
+        return LogitBinomial(n, x)

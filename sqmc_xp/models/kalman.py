@@ -1,12 +1,16 @@
-"""The Kalman filter and the smoother of Rauch, Tung & Striebel (1965)."""
+"""The Kalman filter and the smoother of Rauch, Tung & Striebel (1965).
+
+They carry square roots of the covariances, which keeps their digits under a diffuse prior.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sqmc_xp.distributions.covariance import KnownCovariance
 from sqmc_xp.errors import DataError, ModelError
-from sqmc_xp.models.conditioning import Matrix, condition, regression, symmetric
+from sqmc_xp.models.conditioning import Matrix, symmetric
 from sqmc_xp.models.data import read_observations
 from sqmc_xp.models.linear_gaussian import LinearGaussian
 
@@ -69,14 +73,14 @@ def kalman_smoother(model: LinearGaussian, y: Any) -> KalmanResult:
     values, _ = read_observations(y)
     if values.shape[1] != len(model.H):
         raise DataError(f"y must have shape (T, {len(model.H)}) to match H, got {values.shape}")
-    filtered_mean, filtered_cov, steps = _filter(model, values)
-    F, mean, cov = model.F, filtered_mean.copy(), filtered_cov.copy()
-    lag_one_cov = np.empty_like(cov[1:])
+    noise_root = _root(model.Q)
+    filtered_mean, roots, steps = _filter(model, values, noise_root)
+    filtered_cov = roots @ roots.mT
+    mean, cov, lag_one_cov = filtered_mean.copy(), filtered_cov.copy(), filtered_cov[1:].copy()
     for t in reversed(range(len(values) - 1)):
-        predicted_cov = F @ cov[t] @ F.T + model.Q
-        gain = regression(cov[t] @ F.T, predicted_cov)
-        mean[t] += gain @ (mean[t + 1] - F @ mean[t])
-        cov[t] = symmetric(cov[t] + gain @ (cov[t + 1] - predicted_cov) @ gain.T)
+        _, gain, rest = _condition(roots[t], model.F, noise_root)
+        mean[t] += gain @ (mean[t + 1] - model.F @ mean[t])
+        cov[t] = symmetric(rest @ rest.T + gain @ cov[t + 1] @ gain.T)
         lag_one_cov[t] = gain @ cov[t + 1]
     return KalmanResult(
         mean=mean,
@@ -90,26 +94,45 @@ def kalman_smoother(model: LinearGaussian, y: Any) -> KalmanResult:
     )
 
 
-def _filter(model: LinearGaussian, y: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    means, covs, steps = [], [], np.zeros(len(y))
-    mean, cov = model.mean0, model.cov0
+def _filter(model: LinearGaussian, y: Matrix, noise_root: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    means, roots, steps = [], [], np.zeros(len(y))
+    mean, root, error_root = model.mean0, _root(model.cov0), _root(model.R)
     for t, row in enumerate(y):
         if (seen := ~np.isnan(row)).any():
-            H, R = model.H[seen], model.R[np.ix_(seen, seen)]
-            surprise = row[seen] - H @ mean
-            steps[t] = _log_density(surprise, H @ cov @ H.T + R, t)
-            gain, cov = condition(cov, H, R)
+            surprise = row[seen] - model.H[seen] @ mean
+            predictive_root, gain, root = _condition(root, model.H[seen], error_root[seen])
+            steps[t] = _log_density(surprise, predictive_root, t)
             mean = mean + gain @ surprise
         means.append(mean)
-        covs.append(cov)
-        mean, cov = model.F @ mean, model.F @ cov @ model.F.T + model.Q
-    return np.array(means), np.array(covs), steps
+        roots.append(root)
+        mean, root = model.F @ mean, _triangle(np.hstack([model.F @ root, noise_root]))
+    return np.array(means), np.array(roots), steps
 
 
-def _log_density(surprise: Matrix, cov: Matrix, t: int) -> float:
-    try:
-        lower = np.linalg.cholesky(cov)
-    except np.linalg.LinAlgError:
-        raise ModelError(f"y has no density at t={t}: make R positive definite") from None
-    z = np.linalg.solve(lower, surprise)
-    return float(-0.5 * (z @ z + len(z) * np.log(2 * np.pi)) - np.log(np.diag(lower)).sum())
+def _condition(root: Matrix, H: Matrix, noise_root: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """For ``z = H x + noise``, return the root of its covariance, the gain, and x's new root."""
+    k, no_noise = len(H), np.zeros((len(root), noise_root.shape[1]))
+    joint = _triangle(np.block([[H @ root, noise_root], [root, no_noise]]))
+    predictive, cross = joint[:k, :k], joint[k:, :k]
+    deviations = np.linalg.norm(predictive, axis=1)
+    deviations[deviations == 0] = 1
+    gain = cross @ np.linalg.pinv(predictive / deviations[:, None], rcond=1e-13) / deviations
+    # The first part is zero unless z is singular.
+    return predictive, gain, _triangle(np.hstack([cross - gain @ predictive, joint[k:, k:]]))
+
+
+def _root(cov: Matrix) -> Matrix:
+    return np.asarray(KnownCovariance(cov).root)
+
+
+def _triangle(columns: Matrix) -> Matrix:
+    """Return a square lower triangle with the same product ``columns @ columns.T``."""
+    return np.asarray(np.linalg.qr(columns.T, mode="r")).T
+
+
+def _log_density(surprise: Matrix, root: Matrix, t: int) -> float:
+    pivots = np.abs(np.diag(root))
+    if (pivots <= 1e-13 * np.linalg.norm(root, axis=1)).any():
+        raise ModelError(f"y has no density at t={t}: make R positive definite")
+    z = np.linalg.solve(root, surprise)
+    return float(-0.5 * (z @ z + len(z) * np.log(2 * np.pi)) - np.log(pivots).sum())

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from sqmc_xp.backends import Array, asarray
+from sqmc_xp.backends import Array, asarray, to_numpy
 from sqmc_xp.backends.arrays import host_twin
 from sqmc_xp.distributions import Distribution, MultivariateNormal
 from sqmc_xp.models.conditioning import Matrix, condition, symmetric
@@ -21,7 +19,8 @@ class LinearState(NamedTuple):
     @classmethod
     def of(cls, *fields: Array) -> "LinearState":
         """Take the four from a model's fields, whose values the host knows also during a run."""
-        return cls(*(np.asarray(host_twin(field)) for field in fields))
+        twins = zip(fields, map(host_twin, fields), strict=True)
+        return cls(*(to_numpy(field) if twin is None else twin for field, twin in twins))
 
     def marginal(self, t: int) -> Distribution:
         return MultivariateNormal(*self._moments(t))

@@ -7,6 +7,7 @@ into two axes, where it must give the same values.
 
 import itertools
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ def probe_steps(fk: Target[Any], steps: Iterable[int]) -> None:
     trial = _Trial(fk)
     x = fk.prior().ppf(trial.uniforms(0))
     for t in steps:
-        x = trial.step(t, x, trial.uniforms(t + 1))
+        if (x := trial.step(t, x, trial.uniforms(t + 1))) is None:
+            break
 
 
 def probe_reversal(fk: StateSpaceTarget) -> None:
@@ -66,21 +68,22 @@ class _Trial:
         rows = next(k for k in itertools.count(3) if lengths.isdisjoint((k, k + 2, k * (k + 2))))
         self._fk, self._batch = fk, (rows, rows + 2)
         self._stream = Stream(fk.backend, 0, "probe")
+        self._has_seen_data = False
 
     def uniforms(self, t: int) -> Array:
         return self._stream.uniforms(t, self._batch[0] * self._batch[1], self._fk.dim)
 
-    def step(self, t: int, x_prev: Array, u: Array) -> Array:
-        """Try each method that step `t` uses, and return the moved particles."""
+    def step(self, t: int, x_prev: Array, u: Array) -> Array | None:
+        """Try the methods of step `t`, and return moved particles that have weight, if any."""
         fk = self._fk
         weigher = "observation" if isinstance(fk, StateSpaceTarget) else "log_potential"
         if t == 0:
             x = x_prev
-            self.agree(weigher, t, lambda x: fk.log_coupling(0, None, x), x)
+            log_weights = self.agree(weigher, t, lambda x: fk.log_coupling(0, None, x), x)
         else:
             if isinstance(fk, StateSpaceTarget):
-                if fk.y.count(t):  # data of the wrong shape must be named before a proposal trips
-                    fk.observation(t, x_prev, x_prev)
+                if fk.y.count(t) and not self._has_seen_data:
+                    fk.observation(t, x_prev, x_prev)  # names bad data before a proposal trips
                 weigher += "_given_previous" if fk.couples_states else ""
             kernel = fk.kernel(t, x_prev)
             if original := kernel.replaces:
@@ -89,16 +92,27 @@ class _Trial:
                     x_prev, kernel.ppf(u),
                 )  # fmt: skip
             x = self.agree(kernel.method, t, lambda a, v: fk.kernel(t, a).ppf(v), x_prev, u)
-            self.agree(weigher, t, lambda a, b: fk.log_coupling(t, a, b), x_prev, x)
+            log_weights = self.agree(weigher, t, lambda a, b: fk.log_coupling(t, a, b), x_prev, x)
             if fk.looks_ahead(t):
                 self.agree("log_lookahead", t, lambda a: fk.log_lookahead(t, a), x_prev)
+        self._has_seen_data |= isinstance(fk, StateSpaceTarget) and fk.y.count(t) > 0
         if not fk.sorts_by_state:
             self.agree("sort_coordinates", t, lambda a: fk.sort_coordinates(t, a), x)
-        return x
+        # A filter never moves a particle of weight zero, and the model may be undefined there.
+        xp = fk.backend.xp
+        if not xp.any(is_live := log_weights != -np.inf):
+            return None
+        return xp.where(is_live[:, None], x, x[int(xp.argmax(log_weights)), :])
 
     def agree(self, method: str, t: int, function: Callable[..., Array], *inputs: Array) -> Array:
         fk = self._fk
+        before = [to_numpy(a).copy() for a in inputs]
         flat = function(*inputs)
+        if not all(map(partial(np.array_equal, equal_nan=True), before, map(to_numpy, inputs))):
+            raise ModelError(
+                f"{type(fk.model).__name__}.{method} at t={t} changes a state, which must not be "
+                "changed in place."
+            )
         try:
             folded = function(*(fk.backend.xp.reshape(a, (*self._batch, -1)) for a in inputs))
         except ModelError as error:

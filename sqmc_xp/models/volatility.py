@@ -7,6 +7,7 @@ import numpy as np
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, array_namespace
 from sqmc_xp.distributions import Distribution, MultivariateNormal
+from sqmc_xp.errors import ModelError
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.models.conditioning import condition, regression, symmetric
@@ -108,5 +109,13 @@ class StochasticVolatility(StateSpaceModel):
         # Without leverage y_t ignores x_{t-1}, and the smoothers can take their fast path.
         ours = StochasticVolatility.observation_given_previous
         if getattr(type(self), method) is ours:
+            if (
+                self._has_leverage
+                and type(self).observation is not StochasticVolatility.observation
+            ):
+                raise ModelError(
+                    f"{type(self).__name__} replaces observation, but with leverage that is used "
+                    "at t=0 only. Replace observation_given_previous too."
+                )
             return self._has_leverage
         return super()._defines(method)

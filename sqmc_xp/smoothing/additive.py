@@ -59,7 +59,8 @@ def smooth_additive(
         ``f(t, x_prev, x)`` maps states (..., d) to values (...) or (..., k), and must broadcast
         over the leading axes. At t = 0, `x_prev` is None. It may return the number 0.
     backward : {"dense", "paris"}
-        O(T N^2), or O(T N) with more variance.
+        O(T N^2), or O(T N) with more variance. Both need a transition with real noise: for a
+        state that hardly moves the early terms rest on one particle, and no warning says so.
 
     Returns
     -------
@@ -78,8 +79,7 @@ def smooth_additive(
         cloud = generation.cloud
         x = cloud.live_particles(backend)
         if before is None:
-            if filter.fk.n_steps > 1:
-                term(1, x, x, needed=False)  # learns the shape, in case f gives 0 at first
+            term.learn_shape(x, filter.fk.n_steps)
             sums = term(0, None, x)
         else:
             kernel = BackwardKernel(filter.fk, before.generation.cloud, t)
@@ -122,22 +122,20 @@ class _CheckedTerm:
 
     def __init__(self, backend: Backend, f: Term) -> None:
         self._backend, self._f = backend, f
-        self._shape: tuple[int, ...] | None = None
+        self.shape: tuple[int, ...] = ()
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._shape or ()
+    def learn_shape(self, x: Array, n_steps: int) -> None:
+        """Take the shape of a value from the first step at which `f` is not a plain number."""
+        x = read_only(x)
+        values = (self._f(t, x if t else None, x) for t in range(n_steps))
+        self.shape = next((v.shape[1:] for v in values if hasattr(v, "shape")), ())
 
-    def __call__(
-        self, t: int, x_prev: Array | None, x: Array, needed: Array | bool = True
-    ) -> Array:
+    def __call__(self, t: int, x_prev: Array | None, x: Array, needed: Array = None) -> Array:
         backend, xp, batch = self._backend, self._backend.xp, x.shape[:-1]
         values = self._f(t, read_only(x_prev), read_only(x))
         if type(values) in (int, float):
             values = backend.full(batch + self.shape, values)
         shape = getattr(values, "shape", None)
-        if shape is not None and self._shape is None:
-            self._shape = shape[len(batch) :]
         if shape != batch + self.shape:
             raise ValueError(
                 f"f must give a value of one shape for each pair of states: at t={t} it gave "
@@ -145,8 +143,8 @@ class _CheckedTerm:
                 "for a component, and reduce with axis=-1."
             )
         values = xp.reshape(backend.real(values), (*batch, -1))
-        if not isinstance(needed, bool):
+        if needed is not None:
             values = xp.where(needed[..., None], values, 0.0)
-        if needed is not False and is_scrutinising() and not xp.all(xp.isfinite(values)):
+        if is_scrutinising() and not xp.all(xp.isfinite(values)):
             raise ValueError(f"f gave NaN or infinity at t={t}")
         return values

@@ -65,12 +65,12 @@ def smooth_fixed_lag(
     n_clouds = 3 * (lag + 1) + holds * n_steps
     n_bytes = n_clouds * n * (filter.fk.dim + 1) * backend.itemsize
     require_room(backend, n_bytes, f"lag={lag}", "Use a shorter lag, or fewer particles.")
-    summaries = _pass(filter, lag, (lambda t, c: clouds.append(c)) if holds else None, progress)
-    warn_if_degenerate([summaries], n)
+    tables = _pass(filter, lag, (lambda t, c: clouds.append(c)) if holds else None, progress)
+    warn_if_degenerate(tables, n)
     return SmoothedMarginals(
         backend=backend,
         seed=filter.options.seed,
-        _summaries=summaries,
+        _summaries=tables[0],
         _size=n,
         _labels=filter.labels,
         _held=clouds or None,
@@ -80,7 +80,7 @@ def smooth_fixed_lag(
 
 def _pass(
     filter: Filter, lag: int, visit: Visitor | None, progress: bool | None = False
-) -> NDArray[np.float64]:
+) -> list[NDArray[np.float64]]:
     backend, xp, gather = filter.backend, filter.backend.xp, filter.backend.kernels.gather
     n, n_steps = filter.sampler.n, filter.fk.n_steps
 
@@ -110,4 +110,4 @@ def _pass(
     _, tables = run_pass(
         backend, advance, None, range(n_steps + lag), visit=emit, progress=progress
     )
-    return tables[0][lag:]
+    return [tables[0][lag:], *(table[:n_steps] for table in tables[1:])]

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqmc_xp.backends import Array, Backend, to_numpy
+from sqmc_xp.backends.arrays import by_column
 from sqmc_xp.backends.portable.backward import GaussianSources, row_blocks
 from sqmc_xp.backends.portable.grid import SPACING
 
@@ -39,8 +40,8 @@ class Grid:
     def cover(cls, backend: Backend, sources: GaussianSources, targets: Array) -> "Grid | None":
         """Return the grid, or None if it would be too large. This waits for the device."""
         xp, (centres, log_weights, _) = backend.xp, sources
-        low = (xp.min(centres, axis=0) + xp.min(targets, axis=0)) / 2 - _MARGIN
-        high = (xp.max(centres, axis=0) + xp.max(targets, axis=0)) / 2 + _MARGIN
+        low = (by_column(xp.min, centres) + by_column(xp.min, targets)) / 2 - _MARGIN
+        high = (by_column(xp.max, centres) + by_column(xp.max, targets)) / 2 + _MARGIN
         counts = np.ceil(to_numpy(high - low).astype(float) / SPACING) + 1
         if counts.prod() > _MOST_NODES or counts.max() > _MOST_NODES_PER_AXIS:
             return None
@@ -123,5 +124,4 @@ def might_pay(backend: Backend, n_sources: int, n_targets: int, extra_cost: floa
 
 def pays(backend: Backend, n_sources: int, n_targets: int, cost: float) -> bool:
     """Tell whether a grid of this `cost` beats the dense kernel."""
-    overhead = 16 * backend.block_size()  # of its many small operations; far larger on a GPU
-    return overhead + cost * (n_sources + n_targets) / 2 < n_sources * n_targets
+    return backend.pass_overhead() + cost * (n_sources + n_targets) / 2 < n_sources * n_targets

@@ -42,7 +42,7 @@ class PathPoints:
         """Return the uniforms of step `t` for the paths `order`, ranked by their later state."""
         if self.kind == "sequential":
             # Rank and uniform together form a two-dimensional net (array-RQMC).
-            return self._sobol.coordinate(0, self._stream.key(t))
+            return self._sobol.by_rank(self._stream.key(t))[:, 0]
         return self.backend.kernels.gather(self._by_path(t), order)
 
     @property
@@ -55,7 +55,7 @@ class PathPoints:
         stream = self.stream("nodes")
         if self.kind == "iid":
             return stream.uniforms(t, self.n, dim)
-        return SobolSet(self.backend, self.n, dim).points(stream.key(t))
+        return SobolSet(self.backend, self.n, dim).by_rank(stream.key(t))
 
     def _by_path(self, t: int) -> Array:
         axis = self._last - t  # the best coordinates go to the first draws

@@ -76,6 +76,6 @@ def warn_if_coalesced(backend: Backend, origins: Array, weights: Array, n_partic
     if is_a_handful(ess, min(n_particles, origins.shape[0])):
         warn(
             f"the paths coalesce: at t=0 they amount to {ess:.1f} distinct states, so the early "
-            "steps are unreliable. Use sample_paths with method='exact' or 'mcmc', or "
-            "smooth_fixed_lag."
+            "steps are unreliable. Use more particles or, if the transition has noise enough, "
+            "sample_paths with method='exact' or 'mcmc'."
         )

@@ -102,9 +102,8 @@ def sample_paths(
     keep = (lambda t, cloud: clouds.append(cloud)) if holds else None
     first, summaries = _backward_pass(run, method, uniforms, keep, progress)
     weights = read_only(backend.full(n_paths, 1 / n_paths))
-    if method == "genealogy":
-        with activated(backend):
-            warn_if_coalesced(backend, first.indices, weights, run._size)
+    with activated(backend):
+        warn_if_coalesced(backend, first.indices, weights, run._size)
     return Paths(
         backend=backend,
         seed=uniforms.seed,

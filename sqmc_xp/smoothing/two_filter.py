@@ -101,14 +101,19 @@ def _pass(
     assert isinstance(target, ReversedTarget)
 
     def step_back(later: _Meeting | None, t: int) -> _Meeting:
-        backward = reverse.step(later and later.backward, target.step_of(t))
         earlier = filtered(t - 1) if t > 0 else None
-        if method == "dense":
+        # A first state that is known has no density to weigh backward particles by.
+        if method == "dense" and (t > 0 or target.forward.prior().result.has_density):
+            backward = reverse.step(later and later.backward, target.step_of(t))
             return _Meeting(_reweigh(target, t, earlier, backward.cloud), backward)
         if later is None:
-            return _Meeting(run._last, backward)
-        u = _linear_points(reverse, t)
-        return _Meeting(_draw_between(target, t, earlier, later.backward.cloud, u), backward)
+            smoothed = run._last
+        else:
+            u = _linear_points(reverse, t)
+            smoothed = _draw_between(target, t, earlier, later.backward.cloud, u)
+        if t == 0:
+            return _Meeting(smoothed, Generation(smoothed))
+        return _Meeting(smoothed, reverse.step(later and later.backward, target.step_of(t)))
 
     _, tables = run_pass(
         run.backend,
@@ -126,9 +131,7 @@ def _reweigh(target: ReversedTarget, t: int, earlier: Cloud | None, backward: Cl
     """Swap the artificial prior of the backward cloud for the forward filter's prediction."""
     fk, x = target.forward, backward.live_particles(target.backend)
     if earlier is None:
-        prior = fk.prior()
-        prior.require_density("Use method='linear', which does not need this one.")
-        predicted = prior.logpdf(x, x.shape[:1])
+        predicted = fk.prior().logpdf(x, x.shape[:1])
         if fk.couples_states:
             predicted = log_product(predicted, fk.log_coupling(0, None, x))
     else:
@@ -142,7 +145,7 @@ def _linear_points(reverse: Filter, t: int) -> tuple[Array, Array, Array]:
     backend, n, dim = reverse.backend, reverse.sampler.n, reverse.fk.dim + 1
     first, rest = (Stream(backend, reverse.options.seed, f"two filters {k}") for k in "12")
     u = (
-        SobolSet(backend, n, dim).points(rest.key(t))
+        SobolSet(backend, n, dim).by_rank(rest.key(t))
         if reverse.sampler.sorts
         else rest.uniforms(t, n, dim)
     )

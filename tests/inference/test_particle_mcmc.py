@@ -94,7 +94,7 @@ def test_the_number_of_particles_follows_the_measured_variance():
         sx.particle_filter(Offset(0.0), y, n_particles=n_smc, method="smc", seed=s)
         for s in range(40)
     ]
-    assert 0.1 / 2 / 4 < np.var([run.log_likelihood for run in runs]) < 0.1 * 4
+    assert 0.06 / 2 / 4 < np.var([run.log_likelihood for run in runs]) < 0.06 * 4
 
 
 def test_nothing_adapts_after_warm_up(monkeypatch):
@@ -199,3 +199,13 @@ def test_ctrl_c_keeps_the_paths_made_so_far():
             Offset(0.0), [1, 2], n_draws=9, update=interrupted_at(5, draw_offset)
         )
     assert result.paths.shape == (4, 2, 1)
+
+
+def test_an_update_may_change_its_model_in_place():
+    def update(model, path, rng):
+        model.offset[:] = rng.normal()
+        return model
+
+    start = Offset(np.zeros(1))
+    result = sx.particle_gibbs(start, [1.0], n_draws=5, update=update, seed=0)
+    assert len({model.offset.item() for model in (start, *result.models)}) == 6

@@ -56,3 +56,19 @@ def test_a_subclass_with_other_equations_is_not_taken_for_linear():
 def test_bad_parameters(change, words):
     with pytest.raises(ValueError, match=words):
         sx.models.LinearGaussian(**MATRICES | change)
+
+
+@pytest.mark.parametrize("width", [1e6, 1e12, 1e16])
+def test_kalman_keeps_its_digits_under_a_diffuse_prior(width):
+    F, Q, y = np.array([[1, 1], [0, 1]]), np.diag([0.01, 1e-4]), np.sin(np.arange(20.0))
+    result = sx.kalman_smoother(
+        sx.models.LinearGaussian(F, Q, [1, 0], 0.01, 0, width * np.eye(2)), y
+    )
+    # In information form a flat prior is just left out.
+    shocks = np.kron(np.eye(20)[1:], np.eye(2)) - np.kron(np.eye(20)[:-1], F)
+    seen = np.kron(np.eye(20), [1, 0])
+    cov = np.linalg.inv(
+        shocks.T @ np.kron(np.eye(19), np.linalg.inv(Q)) @ shocks + seen.T @ seen / 0.01
+    )
+    np.testing.assert_allclose(result.var.ravel(), np.diag(cov), rtol=1e-5)
+    np.testing.assert_allclose(result.mean.ravel(), cov @ seen.T @ y / 0.01, atol=1e-6)

@@ -141,3 +141,17 @@ def test_a_dropped_axis_is_found_when_all_the_sizes_coincide(backend, first_bad_
     model = variant(initial=lambda self: dist.Normal([0, 0, 0], 1), observation=observation)
     with pytest.raises(sx.ModelError, match=r"observation at t=\d .*write x\[\.\.\., 0:1\]"):
         sx.particle_filter(model, np.ones((3, 3)), n_particles=3)
+
+
+def test_a_change_in_place_is_found_on_every_backend(backend):
+    with pytest.raises(sx.ModelError, match="must not be changed in place"):
+        sx.particle_filter(variant(observation=in_place), Y, n_particles=32)
+
+
+def test_a_subclass_cannot_lose_its_observation_to_leverage():
+    class Heavy(sx.models.StochasticVolatility):
+        def observation(self, t, x):
+            return dist.StudentT(4, 0, xp_of(x).exp(x / 2))
+
+    with pytest.raises(sx.ModelError, match="Replace observation_given_previous too"):
+        sx.particle_filter(Heavy(0, 0.9, 0.1, [[1, -0.3], [-0.3, 1]]), Y)

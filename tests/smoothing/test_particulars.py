@@ -1,5 +1,6 @@
 """What is particular to one smoother: its limits, its refusals and its memory."""
 
+import copy
 import tracemalloc
 
 import numpy as np
@@ -223,3 +224,16 @@ def test_bad_calls():
         sx.smooth_fixed_lag(Autoregression(), [1.0], -1)
     with pytest.raises(TypeError, match="particles is not an option"):
         sx.smooth_forward(Autoregression(), [1.0], particles=5)
+
+
+def test_an_additive_term_may_be_a_plain_zero_at_any_step():
+    model, y, _ = case("three_d", 4)
+    found = sx.smooth_additive(model, y, lambda t, a, x: x if t == 2 else 0, n_particles=64, seed=0)
+    expected = sx.smooth_marginals(sx.particle_filter(model, y, n_particles=64, seed=0)).mean[2]
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_copied_run_can_still_be_reversed(backend):
+    run = sx.particle_filter(*case("three_d", 3)[:2], n_particles=16, seed=0)
+    means = [sx.smooth_two_filter(each, seed=0).mean for each in (run, copy.deepcopy(run))]
+    np.testing.assert_allclose(*means, atol=1e-3)
