@@ -2,9 +2,9 @@
 
 from sqmc_xp.backends.arrays import Array, array_namespace, read_only, to_numpy
 from sqmc_xp.backends.backend import Backend
+from sqmc_xp.backends.constants import asarray
 from sqmc_xp.backends.registry import (
     activated,
-    asarray,
     available_backends,
     get_backend,
     register_backend,

@@ -51,6 +51,10 @@ class Backend:
         As above.
     dtype
         The namespace's ``float64`` or ``float32``.
+
+    Notes
+    -----
+    Its other attributes and its methods serve the algorithms, and are not public.
     """
 
     def __init__(

@@ -9,11 +9,9 @@ from contextvars import ContextVar
 from importlib.metadata import entry_points
 from typing import Any, NamedTuple
 
-import array_api_compat
 import numpy as np
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends.arrays import Array, array_namespace, to_numpy
 from sqmc_xp.backends.backend import Backend
 from sqmc_xp.backends.gpu import cupy_backend
 from sqmc_xp.backends.trials import TRIALS, mismatch
@@ -111,33 +109,6 @@ def get_backend() -> Backend:
         _arguments.choice("SQMC_XP_BACKEND", name, [*_all_factories(), "auto"])
         backend = _default = resolve(name, "float64")
     return backend
-
-
-def asarray(value: Any, *, like: Array | None = None) -> Array:
-    """Move a constant to where a model's states are.
-
-    Parameters
-    ----------
-    value : array_like
-        Numbers from anywhere. A small constant that recurs is uploaded only once.
-    like : array, optional
-        Gives the library, the device and the dtype. By default they are the current
-        backend's. Booleans stay booleans.
-    """
-    backend = get_backend()
-    source = value if backend.owns(value) else to_numpy(value)
-    if like is None or backend.owns(like):
-        xp, moved = backend.xp, source
-        if not backend.owns(source):
-            real = source.dtype.kind == "f" and (like is None or like.dtype == backend.dtype)
-            shared = backend.real(source) if real else backend.constant(source)
-            moved = xp.asarray(shared, copy=True)
-    else:
-        xp = array_namespace(like)
-        moved = xp.asarray(to_numpy(source), device=array_api_compat.device(like))
-    if moved.dtype == xp.bool:
-        return moved
-    return xp.astype(moved, getattr(like, "dtype", backend.dtype), copy=False)
 
 
 class Ticket(NamedTuple):

@@ -18,7 +18,8 @@ from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.models.data import Labels, read_observation
 from sqmc_xp.models.probe import could_hide_an_axis, probe_steps
-from sqmc_xp.models.target import Series, StateSpaceTarget
+from sqmc_xp.models.series import Series
+from sqmc_xp.models.state_space_target import StateSpaceTarget
 from sqmc_xp.qmc._streams import Seed, SeedLike
 
 

@@ -11,7 +11,9 @@ from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.data import Labels, read_observations
 from sqmc_xp.models.probe import probe
-from sqmc_xp.models.target import FeynmanKacTarget, Series, StateSpaceTarget, Target
+from sqmc_xp.models.series import Series
+from sqmc_xp.models.state_space_target import StateSpaceTarget
+from sqmc_xp.models.target import FeynmanKacTarget, Target
 from sqmc_xp.qmc._sobol import MOST_POINTS
 from sqmc_xp.qmc._streams import Seed, SeedLike, fixed_seed
 

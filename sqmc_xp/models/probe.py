@@ -15,7 +15,8 @@ import numpy as np
 from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.hints import SHAPE_RULE
-from sqmc_xp.models.target import StateSpaceTarget, Target
+from sqmc_xp.models.state_space_target import StateSpaceTarget
+from sqmc_xp.models.target import Target
 from sqmc_xp.qmc._streams import Stream
 
 

@@ -23,7 +23,7 @@ from sqmc_xp.smoothing import grid
 from sqmc_xp.smoothing.grid import Grid
 from sqmc_xp.smoothing.grid_draws import EXTRA_COST, grid_draws, run_length
 
-NEEDS_A_DENSITY = (
+_NEEDS_A_DENSITY = (
     "A backward pass needs the transition's density. Give every component some noise, or use "
     "smooth_fixed_lag, smooth_forward or sample_paths(run, method='genealogy')."
 )
@@ -40,7 +40,7 @@ class BackwardKernel:
         self.fk, self.cloud, self.t = fk, cloud, t
         self.sources = cloud.live_particles(fk.backend)
         self.transition = fk.transition(t, self.sources)
-        self.transition.require_density(NEEDS_A_DENSITY)
+        self.transition.require_density(_NEEDS_A_DENSITY)
         is_gaussian = type(self.transition.result).logpdf is Gaussian.logpdf
         self.is_fused = fuse and is_gaussian and not fk.couples_states
 
@@ -52,7 +52,7 @@ class BackwardKernel:
             raise ValueError(
                 f"method='grid' needs at most {grid.MOST_DIMENSIONS} dimensions, a Gaussian "
                 "transition whose covariance all particles share, and a potential that ignores "
-                f"x_prev. At t={self.t} this model is not such a one: use method='auto'."
+                f"x_prev. At t={self.t} this model does not qualify: use method='auto'."
             )
         if pairs is None:
             blocks = self.blocks(targets)
@@ -110,9 +110,8 @@ class BackwardKernel:
     def propose(self, weights: Array, stream: Stream, n: int) -> tuple[Array, Array]:
         """Return `n` independent sources drawn by `weights`, and log-uniforms to test them with."""
         backend, u = self.fk.backend, stream.uniforms(self.t, n, 2)
-        return backend.kernels.inverse_cdf(weights, to_ticks(backend, u[:, 0])), backend.xp.log(
-            u[:, 1]
-        )
+        candidates = backend.kernels.inverse_cdf(weights, to_ticks(backend, u[:, 0]))
+        return candidates, backend.xp.log(u[:, 1])
 
     def _grid(self, sources: GaussianSources, targets: Array, extra_cost: float = 0) -> Grid | None:
         """Return a grid if it beats the dense kernel."""

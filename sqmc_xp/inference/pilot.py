@@ -1,0 +1,84 @@
+"""What PMMH finds out before its chains start: a mode, a number of particles, and starts."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from sqmc_xp.filtering.passes import collected_warnings
+from sqmc_xp.inference.likelihood import Likelihood, Survey
+from sqmc_xp.inference.metropolis import Proposal, State
+from sqmc_xp.inference.parameters import Vector
+from sqmc_xp.inference.prior import Prior
+from sqmc_xp.inference.surface import climb
+
+_MOST_PARTICLES = 2**17
+
+
+def first_proposal(
+    likelihood: Likelihood, prior: Prior, survey: Survey, rng: np.random.Generator
+) -> tuple[Proposal, Vector]:
+    """Climb from the best of some prior draws. Return a proposal, and a point of high density."""
+
+    def log_posterior(points: Vector) -> Vector:
+        return np.asarray(survey(likelihood, points) + [prior(z) for z in points])
+
+    p = len(prior.space.labels)
+    candidates = np.array(
+        [prior.quantile(u) for u in [np.full(p, 0.5), *rng.random((8 + 4 * p, p))]]
+    )
+    values = log_posterior(candidates)
+    best = candidates[values.argmax()]
+    if values.max() == -math.inf:
+        with collected_warnings():
+            likelihood.strictly(best, 0)  # raises the reason
+    widths = prior.quantile(np.full(p, 0.84)) - prior.quantile(np.full(p, 0.16))
+    widths = np.where(np.isfinite(widths) & (widths > 0), widths / 2, 1.0)
+    summit = climb(
+        log_posterior,
+        best,
+        np.where(prior.space.is_bounded, np.minimum(widths, 1), widths) / 4,
+        None,
+    )
+    if summit.is_maximum:
+        return Proposal(summit.centre, summit.axes, 0.8), summit.centre
+    cautious = np.minimum(np.linalg.norm(summit.axes, axis=1), widths)
+    return Proposal(summit.centre, np.diag(np.maximum(cautious, 1e-3 * widths)), 0.1), summit.centre
+
+
+def with_enough_particles(likelihood: Likelihood, z: Vector, survey: Survey) -> Likelihood:
+    """Double the particles until the estimate at `z` is precise enough."""
+    n = 32
+    while True:
+        likelihood = replace(likelihood, options=replace(likelihood.options, n_particles=n))
+        values = survey(likelihood, np.tile(z, (12, 1)))
+        variance = values.var(ddof=1) if np.isfinite(values).all() else math.inf
+        # A small filter's time is mostly overhead, so there precision is nearly free.
+        if variance < (0.06 if n < 1024 else 1):
+            return likelihood
+        if n >= _MOST_PARTICLES:
+            warnings.warn(
+                f"the log-likelihood has variance {variance:.3g} even with {n} particles, so the "
+                "chains will mix badly. Give the model a proposal, or set n_particles.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return likelihood
+        n *= 2
+
+
+def starting_state(
+    likelihood: Likelihood,
+    prior: Prior,
+    proposal: Proposal,
+    best: Vector,
+    survey: Survey,
+    rng: np.random.Generator,
+) -> State:
+    """Start wider than the posterior, so that chains which disagree show it."""
+    for shrinkage in 0.7 ** np.arange(30):
+        z = best + 2 * shrinkage * proposal.walk(rng)
+        if (log_likelihood := survey(likelihood, z[None])[0]) + prior(z) > -math.inf:
+            return State(z, log_likelihood, prior(z), 2.38 / math.sqrt(len(z)))
+    return State(best, likelihood.strictly(best, 0), prior(best), 1.0)
