@@ -1,8 +1,15 @@
-"""One chain of particle marginal Metropolis-Hastings, and the proposals that it makes.
+"""One chain of particle marginal Metropolis-Hastings.
 
-SQMC's likelihood is precise enough to learn the posterior's shape from during warm-up. Jumps
-drawn from that guess mix far faster than a random walk, and the acceptance step corrects
-for whatever it has wrong. Each iteration is either a jump or a step of the walk.
+Each iteration is either a step of a random walk, or a jump to an independent draw from a
+guess of the posterior. A point keeps its estimate of the likelihood, which is never
+refreshed, and that is what makes the chain exact.
+
+Under the usual acceptance test, a point whose weight ``posterior / guess`` is high stays for
+a random time, and good proposals are lost meanwhile. So where warm-up has measured the mean
+weight, jumps *stride* instead. Think of independent proposals laid end to end, each as long
+as its weight, and of the chain as a place on that line. Every translation of the line keeps
+its law, so the chain may advance by the mean weight at each jump. That costs one filter on
+average, and gives each point its due number of draws, rounded up or down.
 """
 
 import math
@@ -14,89 +21,36 @@ import numpy as np
 
 from sqmc_xp.inference.likelihood import Likelihood
 from sqmc_xp.inference.parameters import Vector
-from sqmc_xp.inference.surrogate import Surrogate
+from sqmc_xp.inference.proposal import Proposal
 
-_DEGREES_OF_FREEDOM = 4  # heavy tails, or the chain would stick wherever the posterior's are
 _WALK_ACCEPTANCE = 0.25
-_TRIES = 200
-_DEPTH = 4.0  # how far, on the log scale, the tilt may take the guess below the t
+_MOST_FILTERS_PER_STRIDE = 16
+_LEAST_ESS_FOR_A_STRIDE = 10  # of the weights whose mean it is
 
 
 class Trial(NamedTuple):
     """A point at which the posterior was estimated."""
 
     z: Vector
-    log_posterior: float
+    log_likelihood: float
+    log_prior: float
+    refusal: str | None = None
 
-
-@dataclass(frozen=True)
-class Proposal:
-    """A guess of the posterior: a Student t, times the exponential of a bounded `tilt`."""
-
-    centre: Vector
-    axes: Vector
-    jump_share: float
-    tilt: Surrogate | None = None
-
-    def walk(self, rng: np.random.Generator) -> Vector:
-        """Return a step of the random walk."""
-        return np.asarray(self.axes @ rng.standard_normal(len(self.centre)))
-
-    def jump(self, z: Vector, rng: np.random.Generator) -> tuple[Vector | None, float]:
-        """Return a nearly independent draw from the guess, and the log of the Hastings ratio.
-
-        Choosing among `z` and fresh draws from the t, in proportion to their tilts, is
-        reversible for the guess. The draw is None if `z` itself was chosen.
-        """
-        stretches = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (_TRIES, 1)))
-        points = np.vstack([self._whitened(z), stretches * rng.standard_normal((_TRIES, len(z)))])
-        tilts = np.zeros(len(points)) if self.tilt is None else self.tilt(points)
-        if (chosen := int(np.argmax(tilts + rng.gumbel(size=len(points))))) == 0:
-            return None, 0.0
-        log_guess = _log_student(points) + tilts
-        return self.centre + self.axes @ points[chosen], float(log_guess[0] - log_guess[chosen])
-
-    def adapted(self, states: "list[State]", tried: list[Trial]) -> "Proposal":
-        """Return a guess fitted to these warm-up states, and to all the points tried so far."""
-        z, p = np.array([state.z for state in states]), len(self.centre)
-        moves = sum(state.accepted for state in states)
-        trust = moves / (moves + 5 * p)
-        cov = trust * np.cov(z.T, ddof=0).reshape(p, p) + (1 - trust) * self.axes @ self.axes.T
-        centre = trust * z.mean(axis=0) + (1 - trust) * self.centre
-        jumps = [state.accepted for state in states if state.jumped]
-        share = float(np.clip(3 * np.mean(jumps), 0.1, 0.95)) if jumps else self.jump_share
-        return Proposal(centre, np.linalg.cholesky(cov), share)._tilted(tried)
-
-    def _tilted(self, tried: list[Trial]) -> "Proposal":
-        log_posteriors = np.array([trial.log_posterior for trial in tried])
-        if np.isfinite(log_posteriors).sum() < 10 * len(self.centre):
-            return self
-        points = self._whitened(np.array([trial.z for trial in tried]))
-        excess = log_posteriors - _log_student(points)
-        # The floor leaves the guess some mass everywhere, also where nothing was tried.
-        floor = np.quantile(excess[np.isfinite(excess)], 0.75) - _DEPTH
-        return replace(self, tilt=Surrogate.fit(points, np.logaddexp(excess - floor, 0)))
-
-    def _whitened(self, z: Vector) -> Vector:
-        return np.linalg.solve(self.axes, (z - self.centre).T).T
-
-
-def _log_student(points: Vector) -> Vector:
-    squares = np.sum(points**2, axis=1) / _DEGREES_OF_FREEDOM
-    return np.asarray(-(_DEGREES_OF_FREEDOM + points.shape[1]) / 2 * np.log1p(squares))
+    @property
+    def log_posterior(self) -> float:
+        return self.log_likelihood + self.log_prior
 
 
 class State(NamedTuple):
     """A chain after one iteration."""
 
-    z: Vector
-    log_likelihood: float
-    log_prior: float
+    point: Trial
     walk_scale: float
+    spent: float
+    """The share of the point's length that is behind the chain: uniform, whatever the point."""
     jumped: bool = False
     accepted: bool = False
-    refusal: str | None = None
-    tried: Trial | None = None
+    tried: tuple[Trial, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -106,7 +60,9 @@ class Kernel:
     likelihood: Likelihood
     log_prior: Callable[[Vector], float]
     proposal: Proposal
-    tunes: bool
+    jump_share: float
+    tunes: bool = True
+    log_stride: float | None = None
 
     def run(self, state: State, seeds: list[int]) -> list[State]:
         """Make one iteration for each seed."""
@@ -115,23 +71,64 @@ class Kernel:
             states.append(self._step(states[-1], np.random.default_rng(seed)))
         return states[1:]
 
+    def adapted(self, states: list[State]) -> "Kernel":
+        """Return a kernel fitted to all the states of warm-up so far, the oldest first."""
+        settled = states[len(states) // 3 :]
+        tried = [trial for state in states for trial in state.tried]
+        proposal = self.proposal.moved_to(
+            np.array([state.point.z for state in settled]), sum(state.accepted for state in settled)
+        ).tilted(np.array([each.z for each in tried]), np.array([t.log_posterior for t in tried]))
+        jumps = [state.accepted for state in settled if state.jumped]
+        share = float(np.clip(3 * np.mean(jumps), 0.1, 0.95)) if jumps else self.jump_share
+        return replace(self, proposal=proposal, jump_share=share)
+
+    def log_mean_weight(self, states: list[State]) -> float | None:
+        """Measure it from the states that this kernel made, if they say enough."""
+        log_weights = np.array(
+            [self._log_weight(trial) for state in states if state.jumped for trial in state.tried]
+        )
+        if (peak := log_weights.max(initial=-math.inf)) == -math.inf:
+            return None
+        weights = np.exp(log_weights - peak)
+        if weights.sum() ** 2 / (weights @ weights) < _LEAST_ESS_FOR_A_STRIDE:
+            return None
+        return float(peak + np.log(weights.mean()))
+
     def _step(self, state: State, rng: np.random.Generator) -> State:
-        z: Vector | None
-        if jumped := rng.random() < self.proposal.jump_share:
-            z, correction = self.proposal.jump(state.z, rng)
+        point, scale = state.point, state.walk_scale
+        if jumped := rng.random() < self.jump_share:
+            if self.log_stride is not None:
+                return self._stride(state, self.log_stride, rng)
+            trial = self._try(self.proposal.draw(rng), rng)
+            log_ratio = self._log_weight(trial) - self._log_weight(point)
         else:
-            z, correction = state.z + state.walk_scale * self.proposal.walk(rng), 0.0
-        if z is None:
-            return State(state.z, state.log_likelihood, state.log_prior, state.walk_scale, jumped)
-        log_prior, log_likelihood, refusal = self.log_prior(z), -math.inf, None
-        if log_prior > -math.inf:
-            log_likelihood, refusal = self.likelihood(z, int(rng.integers(2**63)))
-        # The current estimate is kept and never refreshed, which is what makes this exact.
-        tried = Trial(z, log_likelihood + log_prior)
-        log_ratio = tried.log_posterior - state.log_likelihood - state.log_prior + correction
-        chance, scale = math.exp(min(log_ratio, 0)), state.walk_scale
+            trial = self._try(point.z + scale * self.proposal.walk(rng), rng)
+            log_ratio = trial.log_posterior - point.log_posterior
+        chance = math.exp(min(log_ratio, 0))
         if self.tunes and not jumped:
             scale *= math.exp(0.3 * (chance - _WALK_ACCEPTANCE))
         accepted = rng.random() < chance
-        position = (z, log_likelihood, log_prior) if accepted else state[:3]
-        return State(*position, scale, jumped, accepted, refusal, tried)
+        return State(trial if accepted else point, scale, state.spent, jumped, accepted, (trial,))
+
+    def _stride(self, state: State, log_stride: float, rng: np.random.Generator) -> State:
+        def length_of(trial: Trial) -> float:  # in strides
+            return math.exp(min(self._log_weight(trial) - log_stride, 700))
+
+        point, length = state.point, length_of(state.point)
+        place, tried = state.spent * length + 1, list[Trial]()
+        while place > length:
+            if len(tried) == _MOST_FILTERS_PER_STRIDE:
+                # The stride back would be refused too, so turning round keeps the balance.
+                return State(state.point, state.walk_scale, 1 - state.spent, True, False, (*tried,))
+            tried.append(point := self._try(self.proposal.draw(rng), rng))
+            place, length = place - length, length_of(point)
+        return State(point, state.walk_scale, place / length, True, bool(tried), (*tried,))
+
+    def _try(self, z: Vector, rng: np.random.Generator) -> Trial:
+        if (log_prior := self.log_prior(z)) == -math.inf:
+            return Trial(z, -math.inf, log_prior)
+        log_likelihood, refusal = self.likelihood(z, int(rng.integers(2**63)))
+        return Trial(z, log_likelihood, log_prior, refusal)
+
+    def _log_weight(self, trial: Trial) -> float:
+        return trial.log_posterior - self.proposal.log_density(trial.z)

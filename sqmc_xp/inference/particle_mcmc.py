@@ -3,7 +3,9 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -39,7 +41,7 @@ def pmmh(
     progress: bool | None = None,
     **options: Any,
 ) -> Posterior:
-    """Sample the posterior of the parameters, with one filter for each draw.
+    """Sample the posterior of the parameters, with about one filter for each draw.
 
     The chains start around a mode that a pilot search finds, and adapt their proposal during
     warm-up only. Ctrl-C after warm-up returns the draws made so far.
@@ -88,23 +90,16 @@ def pmmh(
     streams = partial(Stream, backend, likelihood.options.seed)
     survey, rng = Survey(streams("pilot"), n_jobs), np.random.default_rng(streams("starts").key(0))
 
-    proposal, best = first_proposal(likelihood, log_prior, survey, rng)
+    proposal, jump_share = first_proposal(likelihood, log_prior, survey, rng)
     if n_particles == "auto":
-        likelihood = with_enough_particles(likelihood, best, survey)
-    starts = [
-        starting_state(likelihood, log_prior, proposal, best, survey, rng) for _ in range(n_chains)
-    ]
+        likelihood = with_enough_particles(likelihood, proposal.centre, survey)
+    starts = [starting_state(likelihood, log_prior, proposal, survey, rng) for _ in range(n_chains)]
     chains = _Chains(starts, [streams(f"chain {k}") for k in range(n_chains)], n_jobs)
     interrupted = False
     with progress_bar(n_warmup + n_draws, progress, "sampling") as tick:
-        for stop in (n_warmup // 4, n_warmup // 2, n_warmup):
-            if stop > chains.length:
-                chains.extend(Kernel(likelihood, log_prior, proposal, True), stop, tick)
-                states = [state for row in chains.rows for state in row]
-                tried = [state.tried for state in states if state.tried]
-                proposal = proposal.adapted(states[len(states) // 3 :], tried)
+        kernel = chains.warm_up(Kernel(likelihood, log_prior, proposal, jump_share), n_warmup, tick)
         try:
-            chains.extend(Kernel(likelihood, log_prior, proposal, False), n_warmup + n_draws, tick)
+            chains.extend(kernel, n_warmup + n_draws, tick)
         except KeyboardInterrupt:
             if chains.length == n_warmup:
                 raise
@@ -112,13 +107,13 @@ def pmmh(
     kept = list(zip(*chains.rows[n_warmup:], strict=True))
 
     def table(field: str) -> Any:
-        return read_only(np.array([[getattr(state, field) for state in chain] for chain in kept]))
+        return read_only(np.array([list(map(attrgetter(field), chain)) for chain in kept]))
 
-    _warn_of_trouble(kept, table("z"), log_prior.space.labels, interrupted)
-    draws = log_prior.space.named(log_prior.space.values(table("z")))
+    _warn_of_trouble(kept, table("point.z"), log_prior.space.labels, interrupted)
+    draws = log_prior.space.named(log_prior.space.values(table("point.z")))
     return Posterior(
         draws={name: read_only(values) for name, values in draws.items()},
-        log_likelihood=table("log_likelihood"),
+        log_likelihood=table("point.log_likelihood"),
         accepted=table("accepted"),
         n_particles=likelihood.options.n_particles,
         interrupted=interrupted,
@@ -137,6 +132,19 @@ class _Chains:
     @property
     def length(self) -> int:
         return len(self.rows)
+
+    def warm_up(self, kernel: Kernel, n_warmup: int, tick: Callable[[int], Any]) -> Kernel:
+        """Make the first iterations in stages, and return the kernel for the rest."""
+        log_stride = None
+        for stop in (n_warmup // 4, n_warmup // 2, n_warmup):
+            if stop > (start := self.length):
+                self.extend(kernel, stop, tick)
+                log_stride = kernel.log_mean_weight(self._states_from(start))
+                kernel = kernel.adapted(self._states_from(0))
+        return replace(kernel, tunes=False, log_stride=log_stride)
+
+    def _states_from(self, iteration: int) -> list[State]:
+        return [state for row in self.rows[iteration:] for state in row]
 
     def extend(self, kernel: Kernel, stop: int, tick: Callable[[int], Any]) -> None:
         """Advance to iteration `stop`. Each has its own seed, so the rounds can be any length."""
@@ -159,7 +167,8 @@ def _warn_of_trouble(kept: list[Any], z: Vector, labels: list[str], interrupted:
     messages = []
     if interrupted:
         messages.append(f"interrupted: each chain keeps its {z.shape[1]} draws so far")
-    if refusals := [state.refusal for chain in kept for state in chain if state.refusal]:
+    tried = [trial for chain in kept for state in chain for trial in state.tried]
+    if refusals := [trial.refusal for trial in tried if trial.refusal]:
         messages.append(
             f"{len(refusals)} proposal(s) were rejected because the model failed there, which cuts "
             f"the prior off. The first: {refusals[0]}"

@@ -8,9 +8,10 @@ import numpy as np
 
 from sqmc_xp.filtering.passes import collected_warnings
 from sqmc_xp.inference.likelihood import Likelihood, Survey
-from sqmc_xp.inference.metropolis import Proposal, State
+from sqmc_xp.inference.metropolis import State, Trial
 from sqmc_xp.inference.parameters import Vector
 from sqmc_xp.inference.prior import Prior
+from sqmc_xp.inference.proposal import Proposal
 from sqmc_xp.inference.surface import climb
 
 _MOST_PARTICLES = 2**17
@@ -18,8 +19,8 @@ _MOST_PARTICLES = 2**17
 
 def first_proposal(
     likelihood: Likelihood, prior: Prior, survey: Survey, rng: np.random.Generator
-) -> tuple[Proposal, Vector]:
-    """Climb from the best of some prior draws. Return a proposal, and a point of high density."""
+) -> tuple[Proposal, float]:
+    """Climb from the best of some prior draws. Return a guess there, and how often to jump."""
 
     def log_posterior(points: Vector) -> Vector:
         return np.asarray(survey(likelihood, points) + [prior(z) for z in points])
@@ -42,9 +43,9 @@ def first_proposal(
         None,
     )
     if summit.is_maximum:
-        return Proposal(summit.centre, summit.axes, 0.8), summit.centre
+        return Proposal(summit.centre, summit.axes), 0.8
     cautious = np.minimum(np.linalg.norm(summit.axes, axis=1), widths)
-    return Proposal(summit.centre, np.diag(np.maximum(cautious, 1e-3 * widths)), 0.1), summit.centre
+    return Proposal(summit.centre, np.diag(np.maximum(cautious, 1e-3 * widths))), 0.1
 
 
 def with_enough_particles(likelihood: Likelihood, z: Vector, survey: Survey) -> Likelihood:
@@ -72,13 +73,13 @@ def starting_state(
     likelihood: Likelihood,
     prior: Prior,
     proposal: Proposal,
-    best: Vector,
     survey: Survey,
     rng: np.random.Generator,
 ) -> State:
     """Start wider than the posterior, so that chains which disagree show it."""
+    best, spent = proposal.centre, rng.random()
     for shrinkage in 0.7 ** np.arange(30):
         z = best + 2 * shrinkage * proposal.walk(rng)
         if (log_likelihood := survey(likelihood, z[None])[0]) + prior(z) > -math.inf:
-            return State(z, log_likelihood, prior(z), 2.38 / math.sqrt(len(z)))
-    return State(best, likelihood.strictly(best, 0), prior(best), 1.0)
+            return State(Trial(z, log_likelihood, prior(z)), 2.38 / math.sqrt(len(z)), spent)
+    return State(Trial(best, likelihood.strictly(best, 0), prior(best)), 1.0, spent)

@@ -21,6 +21,7 @@ class Posterior:
     log_likelihood : ndarray, shape (chain, draw)
         The estimate that each draw holds.
     accepted : ndarray of bool, shape (chain, draw)
+        Whether the chain moved there.
     n_particles : int
     interrupted : bool
         Whether Ctrl-C cut the chains short.
@@ -38,7 +39,7 @@ class Posterior:
 
     @property
     def acceptance_rate(self) -> float:
-        """The share of proposals that were accepted."""
+        """The share of iterations at which a chain moved."""
         return float(self.accepted.mean())
 
     def __repr__(self) -> str:

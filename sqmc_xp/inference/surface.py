@@ -87,6 +87,10 @@ def climb(f: NoisyFunction, centre: Vector, scales: Vector, precision: float | N
             break
         noise = float(at_centre.std(ddof=1))
         radius = max(0.5, math.sqrt(12 * noise))  # the curvature is then known to about a fifth
+        if precision is None:
+            # The errors of many entries add up in the eigenvalues. A wider design tames them,
+            # at the price of a bias that only a rough search can afford.
+            radius *= max(1, math.sqrt(len(centre) / 4))
         around = f(centre + radius * design @ axes.T)
         if not np.isfinite(around).all():
             axes = axes / 3

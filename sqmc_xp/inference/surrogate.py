@@ -41,6 +41,8 @@ class Surrogate(NamedTuple):
 
 
 def _bumps(a: Vector, b: Vector, length: float) -> Vector:
+    # Points are sparse in the tails, so a bump must reach further there.
+    a, b = np.arcsinh(a), np.arcsinh(b)
     squares = (
         np.sum(a**2, axis=1)[:, None] + np.sum(b**2, axis=1) - 2 * np.einsum("ip,jp->ij", a, b)
     )

@@ -1,0 +1,91 @@
+"""A guess of the posterior, learnt during warm-up, from which PMMH draws its proposals.
+
+SQMC's likelihood is precise enough to show the posterior's shape wherever it was tried.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sqmc_xp.inference.parameters import Vector
+from sqmc_xp.inference.surrogate import Surrogate
+
+_DEGREES_OF_FREEDOM = 4  # heavy tails, or the chain would stick wherever the posterior's are
+# On the log scale, how far the tilt may take the guess below and above its usual level. The
+# first leaves it some mass everywhere, also where nothing was tried. The two together bound
+# the cost of a draw by rejection.
+_DEPTH, _HEIGHT = 4.0, 3.0
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A Student t, times the exponential of a bounded `tilt`."""
+
+    centre: Vector
+    axes: Vector
+    tilt: Surrogate | None = None
+
+    def walk(self, rng: np.random.Generator) -> Vector:
+        """Return a step of the random walk."""
+        return np.asarray(self.axes @ rng.standard_normal(len(self.centre)))
+
+    def draw(self, rng: np.random.Generator) -> Vector:
+        """Return an independent draw from the guess."""
+        for attempt in itertools.count():
+            points = self._student(rng, min(8 << attempt, 256))
+            kept = points[rng.random(len(points)) < np.exp(self._log_tilts(points))]
+            if len(kept):
+                break
+        return np.asarray(self.centre + self.axes @ kept[0])
+
+    def log_density(self, z: Vector) -> float:
+        """Return the log-density, up to a constant that is about the same for every guess."""
+        points = self._whitened(z[None])
+        return float((_log_student(points) + self._log_tilts(points))[0]) - self._log_mass
+
+    def moved_to(self, z: Vector, n_moves: int) -> "Proposal":
+        """Return a plain t, nearer to the (n, p) states of chains that made so many moves."""
+        p = len(self.centre)
+        trust = n_moves / (n_moves + 5 * p)
+        cov = trust * np.cov(z.T, ddof=0).reshape(p, p) + (1 - trust) * self.axes @ self.axes.T
+        return Proposal(trust * z.mean(axis=0) + (1 - trust) * self.centre, np.linalg.cholesky(cov))
+
+    def tilted(self, z: Vector, log_posteriors: Vector) -> "Proposal":
+        """Return the t, bent to fit the posterior's estimates at the (n, p) points `z`."""
+        if np.isfinite(log_posteriors).sum() < 10 * len(self.centre):
+            return self
+        points = self._whitened(z)
+        excess = log_posteriors - _log_student(points)
+        floor = np.quantile(excess[np.isfinite(excess)], 0.75) - _DEPTH
+        return replace(self, tilt=Surrogate.fit(points, np.logaddexp(excess - floor, 0)))
+
+    def _student(self, rng: np.random.Generator, n: int) -> Vector:
+        stretches = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (n, 1)))
+        return np.asarray(stretches * rng.standard_normal((n, len(self.centre))))
+
+    def _log_tilts(self, points: Vector) -> Vector:
+        """Return the log of the chance that each draw from the t is kept."""
+        if self.tilt is None:
+            return np.zeros(len(points))
+        return np.asarray(np.clip(self.tilt(points), 0, self._ceiling) - self._ceiling)
+
+    @cached_property
+    def _ceiling(self) -> float:
+        assert self.tilt is not None
+        return float(np.clip(self.tilt(self.tilt.points).max(), 0, _DEPTH + _HEIGHT))
+
+    @cached_property
+    def _log_mass(self) -> float:
+        """An estimate is enough: it cancels from every ratio, and only scales the stride."""
+        kept = np.exp(self._log_tilts(self._student(np.random.default_rng(0), 2000))).mean()
+        return float(np.log(kept) + np.linalg.slogdet(self.axes)[1])
+
+    def _whitened(self, z: Vector) -> Vector:
+        return np.linalg.solve(self.axes, (z - self.centre).T).T
+
+
+def _log_student(points: Vector) -> Vector:
+    squares = np.sum(points**2, axis=1) / _DEGREES_OF_FREEDOM
+    return np.asarray(-(_DEGREES_OF_FREEDOM + points.shape[1]) / 2 * np.log1p(squares))
