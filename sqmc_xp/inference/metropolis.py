@@ -8,8 +8,8 @@ Under the usual acceptance test, a point whose weight ``posterior / guess`` is h
 a random time, and good proposals are lost meanwhile. So where warm-up has measured the mean
 weight, jumps *stride* instead. Think of independent proposals laid end to end, each as long
 as its weight, and of the chain as a place on that line. Every translation of the line keeps
-its law, so the chain may advance by the mean weight at each jump. That costs one filter on
-average, and gives each point its due number of draws, rounded up or down.
+its law, so the chain may advance by the mean weight at each jump. That costs about one filter,
+and a run of jumps gives each point its due number of draws, rounded up or down.
 """
 
 import math
@@ -26,6 +26,7 @@ from sqmc_xp.inference.proposal import Proposal
 _WALK_ACCEPTANCE = 0.25
 _MOST_FILTERS_PER_STRIDE = 16
 _LEAST_ESS_FOR_A_STRIDE = 10  # of the weights whose mean it is
+_MOST_STRIDES_PER_POINT = 20  # for a typical one
 
 
 class Trial(NamedTuple):
@@ -94,6 +95,15 @@ class Kernel:
             return None
         return float(peak + np.log(weights.mean()))
 
+    def frozen(self, log_mean_weight: float | None, recent: list[State]) -> "Kernel":
+        """Return the kernel for after warm-up."""
+        if log_mean_weight is not None:
+            # If the walk has found mass that the jumps missed, strides would get nowhere.
+            typical = np.median([self._log_weight(state.point) for state in recent])
+            if typical - log_mean_weight < math.log(_MOST_STRIDES_PER_POINT):
+                return replace(self, tunes=False, log_stride=log_mean_weight)
+        return replace(self, tunes=False)
+
     def _step(self, state: State, rng: np.random.Generator) -> State:
         point, scale = state.point, state.walk_scale
         if jumped := rng.random() < self.jump_share:
@@ -107,8 +117,9 @@ class Kernel:
         chance = math.exp(min(log_ratio, 0))
         if self.tunes and not jumped:
             scale *= math.exp(0.3 * (chance - _WALK_ACCEPTANCE))
-        accepted = rng.random() < chance
-        return State(trial if accepted else point, scale, state.spent, jumped, accepted, (trial,))
+        if rng.random() < chance:
+            return State(trial, scale, rng.random(), jumped, True, (trial,))
+        return State(point, scale, state.spent, jumped, False, (trial,))
 
     def _stride(self, state: State, log_stride: float, rng: np.random.Generator) -> State:
         def length_of(trial: Trial) -> float:  # in strides

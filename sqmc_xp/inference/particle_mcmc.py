@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -135,13 +134,13 @@ class _Chains:
 
     def warm_up(self, kernel: Kernel, n_warmup: int, tick: Callable[[int], Any]) -> Kernel:
         """Make the first iterations in stages, and return the kernel for the rest."""
-        log_stride = None
+        log_mean_weight = None
         for stop in (n_warmup // 4, n_warmup // 2, n_warmup):
             if stop > (start := self.length):
                 self.extend(kernel, stop, tick)
-                log_stride = kernel.log_mean_weight(self._states_from(start))
+                log_mean_weight = kernel.log_mean_weight(self._states_from(start))
                 kernel = kernel.adapted(self._states_from(0))
-        return replace(kernel, tunes=False, log_stride=log_stride)
+        return kernel.frozen(log_mean_weight, self._states_from(n_warmup * 3 // 4))
 
     def _states_from(self, iteration: int) -> list[State]:
         return [state for row in self.rows[iteration:] for state in row]
@@ -177,7 +176,9 @@ def _warn_of_trouble(kept: list[Any], z: Vector, labels: list[str], interrupted:
         halves = np.concatenate([z[:, :half], z[:, -half:]])
         within = halves.var(axis=1, ddof=1).mean(axis=0)
         r_hat = np.sqrt(1 + halves.mean(axis=1).var(axis=0, ddof=1) / np.maximum(within, 1e-300))
-        if r_hat.max() > 1.1 or within.min() == 0:
+        if not np.ptp(z, axis=1).all():
+            messages.append("a chain has never moved. Raise n_warmup or n_particles.")
+        elif r_hat.max() > 1.1:
             messages.append(
                 f"the chains have not mixed: split R-hat is {r_hat.max():.3g} for "
                 f"{labels[r_hat.argmax()]}. Raise n_warmup, n_draws or n_particles."

@@ -5,7 +5,6 @@ SQMC's likelihood is precise enough to show the posterior's shape wherever it wa
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +25,10 @@ class Proposal:
     centre: Vector
     axes: Vector
     tilt: Surrogate | None = None
+    ceiling: float = 0.0
+    """Of the tilt."""
+    share_kept: float = 1.0
+    """Of the draws from the t. An estimate is enough, as it cancels from every ratio."""
 
     def walk(self, rng: np.random.Generator) -> Vector:
         """Return a step of the random walk."""
@@ -43,7 +46,8 @@ class Proposal:
     def log_density(self, z: Vector) -> float:
         """Return the log-density, up to a constant that is about the same for every guess."""
         points = self._whitened(z[None])
-        return float((_log_student(points) + self._log_tilts(points))[0]) - self._log_mass
+        log_mass = np.log(self.share_kept) + np.linalg.slogdet(self.axes)[1]
+        return float((_log_student(points) + self._log_tilts(points))[0] - log_mass)
 
     def moved_to(self, z: Vector, n_moves: int) -> "Proposal":
         """Return a plain t, nearer to the (n, p) states of chains that made so many moves."""
@@ -59,7 +63,12 @@ class Proposal:
         points = self._whitened(z)
         excess = log_posteriors - _log_student(points)
         floor = np.quantile(excess[np.isfinite(excess)], 0.75) - _DEPTH
-        return replace(self, tilt=Surrogate.fit(points, np.logaddexp(excess - floor, 0)))
+        tilt = Surrogate.fit(points, np.logaddexp(excess - floor, 0))
+        if not np.isfinite(peak := tilt(points).max()):
+            return self
+        guess = replace(self, tilt=tilt, ceiling=float(np.clip(peak, 0, _DEPTH + _HEIGHT)))
+        kept = np.exp(guess._log_tilts(self._student(np.random.default_rng(0), 2000)))
+        return replace(guess, share_kept=float(kept.mean()))
 
     def _student(self, rng: np.random.Generator, n: int) -> Vector:
         stretches = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (n, 1)))
@@ -69,18 +78,7 @@ class Proposal:
         """Return the log of the chance that each draw from the t is kept."""
         if self.tilt is None:
             return np.zeros(len(points))
-        return np.asarray(np.clip(self.tilt(points), 0, self._ceiling) - self._ceiling)
-
-    @cached_property
-    def _ceiling(self) -> float:
-        assert self.tilt is not None
-        return float(np.clip(self.tilt(self.tilt.points).max(), 0, _DEPTH + _HEIGHT))
-
-    @cached_property
-    def _log_mass(self) -> float:
-        """An estimate is enough: it cancels from every ratio, and only scales the stride."""
-        kept = np.exp(self._log_tilts(self._student(np.random.default_rng(0), 2000))).mean()
-        return float(np.log(kept) + np.linalg.slogdet(self.axes)[1])
+        return np.asarray(np.clip(self.tilt(points), 0, self.ceiling) - self.ceiling)
 
     def _whitened(self, z: Vector) -> Vector:
         return np.linalg.solve(self.axes, (z - self.centre).T).T

@@ -13,7 +13,7 @@ _RIDGES = (1e-3, 1e-2, 1e-1, 1.0, 100.0)
 
 
 class Surrogate(NamedTuple):
-    """A sum of Gaussian bumps, so it is bounded, and zero far from its points."""
+    """A sum of bumps, so it is bounded, and fades away from its points."""
 
     points: Vector
     heights: Vector
@@ -22,7 +22,8 @@ class Surrogate(NamedTuple):
     @classmethod
     def fit(cls, points: Vector, values: Vector) -> "Surrogate":
         """Fit to (n, p) points of about unit spread, with the least leave-one-out error."""
-        points, values = points[-_MOST_POINTS:], values[-_MOST_POINTS:]
+        # Pickling would change a slice's layout, and with it a worker's rounding.
+        points, values = points[-_MOST_POINTS:].copy(), values[-_MOST_POINTS:]
         lengths = [length * points.shape[1] ** 0.5 for length in _LENGTHS]
         spectra = {each: np.linalg.eigh(_bumps(points, points, each)) for each in lengths}
         fits = []

@@ -1,7 +1,5 @@
 """PMMH's kernel and guess, on cheap stand-ins for a filter whose laws are known exactly."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -84,6 +82,12 @@ def test_there_is_no_stride_from_too_few_weights():
     assert kernel_with().log_mean_weight([]) is None
 
 
+def test_there_is_no_stride_that_would_get_nowhere():
+    states = kernel_with().run(stationary_state(np.random.default_rng(0)), range(200))
+    assert kernel_with().frozen(LOG_MEAN_WEIGHT, states).log_stride == LOG_MEAN_WEIGHT
+    assert kernel_with().frozen(LOG_MEAN_WEIGHT - 5, states).log_stride is None
+
+
 def test_a_tilted_guess_draws_from_its_density():
     rng = np.random.default_rng(0)
     z = rng.normal(size=(200, 1)) * 2
@@ -96,7 +100,7 @@ def test_a_tilted_guess_draws_from_its_density():
     assert np.median(draws) == pytest.approx(stats.gumbel_r.median(-1, 0.5), abs=0.15)
     # Tilted or not, all guesses leave out the same constant, so that a stride carries over.
     assert cdf[-1] == pytest.approx(8 / 3, rel=0.15)
-    plain = replace(guess, tilt=None).log_density(np.array([2.0]))
+    plain = POOR_GUESS.log_density(np.array([2.0]))
     assert plain == pytest.approx(stats.t.logpdf(2, 4, 0.7, 1.5) + np.log(8 / 3))
 
 

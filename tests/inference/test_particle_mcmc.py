@@ -82,6 +82,14 @@ def test_a_model_that_fails_within_the_prior_is_reported():
         sx.pmmh(build, [1.0], {"offset": stats.norm(1, 1)}, n_draws=40, n_warmup=20, seed=0)
 
 
+def test_a_lone_chain_that_never_moves_is_reported(monkeypatch):
+    monkeypatch.setattr(metropolis.Kernel, "_step", lambda kernel, state, rng: state)
+    with pytest.warns(RuntimeWarning, match="never moved"):
+        sx.pmmh(
+            Offset, [1.0], {"offset": stats.norm()}, n_draws=100, n_warmup=0, n_chains=1, seed=0
+        )
+
+
 def test_the_number_of_particles_follows_the_measured_variance():
     y = sx.simulate(Offset(0.0), 30, seed=0)[1]
     options = {"n_draws": 1, "n_chains": 1, "n_warmup": 0, "seed": 0}

@@ -68,8 +68,11 @@ def collapses(seed):
 
 
 def draws(**options):
+    """The warm-up is long enough for a tilted guess, and for strides."""
     prior = {"offset": stats.norm(0, 2)}
-    return sx.pmmh(Offset, [1.0, 2.0], prior, n_draws=12, n_warmup=8, n_chains=2, seed=0, **options)
+    return sx.pmmh(
+        Offset, [1.0, 2.0], prior, n_draws=12, n_warmup=32, n_chains=2, seed=0, **options
+    )
 
 
 def assert_workers_do_as_we_do(**options):
