@@ -14,7 +14,7 @@ from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget
 from sqmc_xp.filtering.online import OnlineFilter
 from sqmc_xp.filtering.passes import run_pass
-from sqmc_xp.filtering.results import Visitor, WeightedClouds
+from sqmc_xp.filtering.results import Keeper, Visitor, WeightedClouds
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.series import Series
@@ -68,15 +68,14 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
     holds = fits_budget(backend, n_bytes * backend.itemsize)
 
     def half(name: str) -> WeightedClouds:
-        clouds: list[Cloud] = []
-        replay = partial(_predict, filter, last, name)
+        keeper, replay = Keeper(holds), partial(_predict, filter, last, name)
         return WeightedClouds(
             backend=backend,
             seed=options.seed,
-            _summaries=replay((lambda k, cloud: clouds.append(cloud)) if holds else None),
+            _summaries=replay(keeper),
             _size=options.n_particles,
             _labels=filter.labels,
-            _held=clouds or None,
+            _held=keeper.held,
             _replay=replay,
         )
 
@@ -97,7 +96,7 @@ def _continuation(run: FilterRun | OnlineFilter, n_steps: int) -> tuple[Filter, 
     return replace(filter, fk=fk.with_data(unseen), labels=labels), run._last
 
 
-def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor | None) -> NDArray[np.float64]:
+def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor) -> NDArray[np.float64]:
     fk, backend, gather = filter.fk, filter.backend, filter.backend.kernels.gather
     assert isinstance(fk, StateSpaceTarget)
     noise = SobolSet(backend, filter.sampler.n, fk.y.dim)
@@ -118,6 +117,6 @@ def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor | None) -> N
         advance,
         _Ahead(last),
         range(first, fk.n_steps),
-        visit=None if visit is None else lambda t, ahead: visit(t - first, getattr(ahead, half)),
+        visit=lambda t, ahead: visit(t - first, getattr(ahead, half)),
     )
     return table

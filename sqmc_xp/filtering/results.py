@@ -19,6 +19,22 @@ from sqmc_xp.qmc._streams import Seed
 Visitor: TypeAlias = Callable[[int, Cloud], None]
 
 
+class Keeper:
+    """A visitor that holds the clouds of a pass, if it is to."""
+
+    def __init__(self, holds: bool) -> None:
+        self._holds, self._clouds = holds, dict[int, Cloud]()
+
+    def __call__(self, t: int, cloud: Cloud) -> None:
+        if self._holds:
+            self._clouds[t] = cloud
+
+    @property
+    def held(self) -> list[Cloud] | None:
+        """The clouds in time order, or None."""
+        return [self._clouds[t] for t in sorted(self._clouds)] or None
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Marginals:
     """A law for each time step, known through weighted particles.

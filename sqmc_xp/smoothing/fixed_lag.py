@@ -12,7 +12,7 @@ from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import KINDS
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.results import Visitor
+from sqmc_xp.filtering.results import Keeper, Visitor
 from sqmc_xp.filtering.setup import Filter, FilterOptions, Options
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
@@ -61,11 +61,11 @@ def smooth_fixed_lag(
     holds = _arguments.choice("history", options.pop("history", "auto"), KINDS) == "all"
     filter = Filter.prepare(model, y, Options.for_one_pass(options))
     backend, n, n_steps = filter.backend, filter.sampler.n, filter.fk.n_steps
-    lag, clouds = min(lag, n_steps - 1), list[Cloud]()
+    lag, keeper = min(lag, n_steps - 1), Keeper(holds)
     n_clouds = 3 * (lag + 1) + holds * n_steps
     n_bytes = n_clouds * n * (filter.fk.dim + 1) * backend.itemsize
     require_room(backend, n_bytes, f"lag={lag}", "Use a shorter lag, or fewer particles.")
-    tables = _pass(filter, lag, (lambda t, c: clouds.append(c)) if holds else None, progress)
+    tables = _pass(filter, lag, keeper, progress)
     warn_if_degenerate(tables, n)
     return SmoothedMarginals(
         backend=backend,
@@ -73,13 +73,13 @@ def smooth_fixed_lag(
         _summaries=tables[0],
         _size=n,
         _labels=filter.labels,
-        _held=clouds or None,
+        _held=keeper.held,
         _replay=partial(_pass, filter, lag),
     )
 
 
 def _pass(
-    filter: Filter, lag: int, visit: Visitor | None, progress: bool | None = False
+    filter: Filter, lag: int, visit: Visitor, progress: bool | None = False
 ) -> list[NDArray[np.float64]]:
     backend, xp, gather = filter.backend, filter.backend.xp, filter.backend.kernels.gather
     n, n_steps = filter.sampler.n, filter.fk.n_steps
@@ -104,7 +104,7 @@ def _pass(
         return _Window(generation, past, lines, oldest._replace(summary=summary))
 
     def emit(t: int, window: _Window) -> None:
-        if visit is not None and t >= lag:
+        if t >= lag:
             visit(t - lag, window.oldest)
 
     _, tables = run_pass(

@@ -10,7 +10,7 @@ from sqmc_xp import _arguments
 from sqmc_xp.filtering.batch import FilterRun, require_run
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.results import Visitor, WeightedClouds
+from sqmc_xp.filtering.results import Keeper, Visitor, WeightedClouds
 from sqmc_xp.smoothing.backward import BackwardKernel
 
 
@@ -46,10 +46,9 @@ def smooth_marginals(
     """
     run = require_run(run)
     _arguments.choice("method", method, ("auto", "dense", "grid"))
-    clouds: list[Cloud] = []
     # Its clouds share the filter's particles, so they are held just where those are.
-    keep = None if run._held is None else lambda t, cloud: clouds.append(cloud)
-    summaries = _backward_pass(run, method, keep, progress)
+    keeper = Keeper(run._held is not None)
+    summaries = _backward_pass(run, method, keeper, progress)
     warn_if_degenerate([summaries], run._size)
     return SmoothedMarginals(
         backend=run.backend,
@@ -57,13 +56,13 @@ def smooth_marginals(
         _summaries=summaries,
         _size=run._size,
         _labels=run._labels,
-        _held=clouds[::-1] or None,
+        _held=keeper.held,
         _replay=partial(_backward_pass, run, method),
     )
 
 
 def _backward_pass(
-    run: FilterRun, method: str, visit: Visitor | None, progress: bool | None = False
+    run: FilterRun, method: str, visit: Visitor, progress: bool | None = False
 ) -> NDArray[np.float64]:
     backend, fk, filtered = run.backend, run._filter.fk, run._history.reader()
 

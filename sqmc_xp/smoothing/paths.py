@@ -8,7 +8,7 @@ from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.passes import is_a_handful, run_pass, warn
-from sqmc_xp.filtering.results import Marginals
+from sqmc_xp.filtering.results import Keeper, Marginals
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.qmc._hilbert import integer_order
 
@@ -28,13 +28,13 @@ class Paths(Marginals):
     @classmethod
     def of(cls, filter: Filter, paths: Array, log_weights: Array, **fields: Any) -> Self:
         """Summarise (n, T, d) paths that have normalised log-weights."""
-        backend, clouds = filter.backend, list[Cloud]()
+        backend, keeper = filter.backend, Keeper(holds=True)
         _, (summaries,) = run_pass(
             backend,
             lambda _, t: Cloud.weighted(backend, paths[:, t, :], log_weights),
             None,
             range(paths.shape[1]),
-            visit=lambda t, cloud: clouds.append(cloud),
+            visit=keeper,
         )
         return cls(
             backend=backend,
@@ -43,7 +43,7 @@ class Paths(Marginals):
             _summaries=summaries,
             _size=paths.shape[0],
             _labels=filter.labels,
-            _held=clouds,
+            _held=keeper.held,
             **fields,
         )
 

@@ -18,7 +18,7 @@ from sqmc_xp.filtering.batch import FilterRun, require_run
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.results import Visitor
+from sqmc_xp.filtering.results import Keeper, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.reversed import ReversedTarget
@@ -72,12 +72,9 @@ def smooth_two_filter(
         run._labels,
     )
     n_steps, d = run.mean.shape
-    clouds: list[Cloud] = []
-    holds = run._held is not None and fits_budget(
-        backend, n_steps * run._size * (d + 1) * backend.itemsize
-    )
-    keep = (lambda t, cloud: clouds.append(cloud)) if holds else None
-    tables = _pass(run, reverse, method, keep, progress)
+    n_bytes = n_steps * run._size * (d + 1) * backend.itemsize
+    keeper = Keeper(run._held is not None and fits_budget(backend, n_bytes))
+    tables = _pass(run, reverse, method, keeper, progress)
     warn_if_degenerate(tables, run._size)
     return SmoothedMarginals(
         backend=backend,
@@ -85,7 +82,7 @@ def smooth_two_filter(
         _summaries=tables[0],
         _size=run._size,
         _labels=run._labels,
-        _held=clouds[::-1] or None,
+        _held=keeper.held,
         _replay=partial(_pass, run, reverse, method),
     )
 
@@ -94,7 +91,7 @@ def _pass(
     run: FilterRun,
     reverse: Filter,
     method: str,
-    visit: Visitor | None,
+    visit: Visitor,
     progress: bool | None = False,
 ) -> list[NDArray[np.float64]]:
     filtered, target = run._history.reader(), reverse.fk
@@ -120,7 +117,7 @@ def _pass(
         step_back,
         None,
         range(target.n_steps)[::-1],
-        visit=None if visit is None else lambda t, meeting: visit(t, meeting.smoothed),
+        visit=lambda t, meeting: visit(t, meeting.smoothed),
         progress=progress,
         label="smoothing",
     )
