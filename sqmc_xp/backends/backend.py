@@ -21,6 +21,7 @@ from sqmc_xp.backends.arrays import (
 from sqmc_xp.backends.kernels import Kernels
 
 _LARGEST_CACHED_UPLOAD = 2**14  # elements
+_PLAIN = (np.ndarray, float)
 
 
 class Backend:
@@ -120,10 +121,10 @@ class Backend:
 
     def real(self, value: Any) -> Array:
         """Return `value` as real numbers on the device. The result must not be changed."""
+        if self._on_host and (type(value) in _PLAIN or not is_device_array(value)):
+            return np.asarray(value, self.dtype)
         if self.owns(value):
             return value if value.dtype == self.dtype else self.xp.astype(value, self.dtype)
-        if self._on_host and not is_device_array(value):
-            return np.asarray(value, dtype=self.dtype)
         return self.constant(to_numpy(value).astype(self._dtype_name, copy=False))
 
     def constant(self, host: NDArray[Any]) -> Array:

@@ -37,3 +37,24 @@ class Kernels:
     grid_spread: Callable[[Array, Array, tuple[int, ...], float, int], Array] = grid.grid_spread
     grid_read: Callable[[Array, Array, float, int], Array] = grid.grid_read
     column_draws: Callable[[Array, Array], Array] = grid.column_draws
+
+    # Stages that follow each other at every step. A subclass may fuse them.
+
+    def stratified(self, weights: Array, key: int) -> Array:
+        """Resample a cloud with one tick from each stratum."""
+        return self.inverse_cdf(weights, self.strata(weights.shape[0], key, False, weights))
+
+    def sorted_cloud(
+        self, x: Array, log_weights: Array, coordinates: Array, bits: int
+    ) -> tuple[Array, Array, Array, Array]:
+        """Put a cloud in the Hilbert order of its `coordinates`, and `summarise` it.
+
+        Returns the particles, their normalised log-weights, the summary and the order.
+        """
+        order = self.hilbert_order(coordinates, bits)
+        x = self.gather(x, order)
+        return x, *self.summarise(x, self.gather(log_weights, order)), order
+
+    def hilbert_order(self, x: Array, bits: int) -> Array:
+        """Return the order of an (n, d) cloud along the curve, with `bits` digits an axis."""
+        return self.key_order(self.hilbert_keys(x, self.standardiser(x), bits), x.shape[1] * bits)

@@ -31,7 +31,9 @@ class FailedTrial(BackendUnavailableError):
 def _numpy_backend() -> Backend:
     from sqmc_xp.backends import cpu  # numba is slow to import
 
-    return Backend(np, kernels=cpu.KERNELS)
+    backend = Backend(np)
+    backend.kernels = cpu.FusedKernels(**cpu.KERNELS)
+    return backend
 
 
 _BUILT_IN: dict[str, Callable[[], Backend]] = {"numpy": _numpy_backend, "cupy": cupy_backend}

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from sqmc_xp.backends import Array, Backend, array_namespace
+from sqmc_xp.qmc._hilbert import bits_per_axis
 
 
 class Cloud(NamedTuple):
@@ -48,3 +49,14 @@ class Cloud(NamedTuple):
         if backend.is_surely_none(self.log_weights == -math.inf):
             return self.particles
         return backend.kernels.gather(self.particles, self.live_indices(backend))
+
+
+def hilbert_sorted(
+    backend: Backend, x: Array, log_weights: Array, coordinates: Array, key_bits: int | None = None
+) -> tuple[Cloud, Array]:
+    """Return the weighted cloud in the Hilbert order of its `coordinates`, and that order."""
+    n, d = coordinates.shape
+    x, log_weights, summary, order = backend.kernels.sorted_cloud(
+        x, log_weights, coordinates, bits_per_axis(n, d, key_bits)
+    )
+    return Cloud(x, log_weights, summary), order

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -79,8 +80,11 @@ def _check(
     stretch: range,
 ) -> list[NDArray[np.float64]]:
     flat = backend.xp.concat([summary for step in queued for summary in step])
-    ends = np.cumsum([summary.shape[0] for summary in queued[0]])
-    tables = np.split(to_numpy(flat).astype(float).reshape(len(queued), -1), ends[:-1], axis=1)
+    whole = to_numpy(flat).astype(float).reshape(len(queued), -1)
+    edges = accumulate((summary.shape[0] for summary in queued[0]), initial=0)
+    tables = [whole[:, start:end] for start, end in pairwise(edges)]
+    if np.isfinite(whole).all():
+        return tables
     # The variances come last, and may overflow in a sound run.
     vital = np.hstack([table[:, : table.shape[1] // 2 + 1] for table in tables])
     if (sound := np.isfinite(vital).all(axis=1)).all():

@@ -7,10 +7,9 @@ import math
 from typing import Any, NamedTuple
 
 from sqmc_xp.backends import Array, Backend
-from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.cloud import Cloud, hilbert_sorted
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.models.target import Target
-from sqmc_xp.qmc._hilbert import hilbert_order
 
 
 class Selection(NamedTuple):
@@ -57,8 +56,10 @@ def step(
     if pinned is not None:  # conditional SMC keeps a given state as particle 0
         x = fk.backend.xp.concat([pinned[None, :], x[1:, :]])
     log_weights = selection.log_weights + fk.log_potential(t, x_prev, x, kernel)
-    order = hilbert_order(fk.backend, fk.sort_coordinates(t, x)) if sampler.sorts else None
-    return Generation(arranged(fk.backend, x, log_weights, order), selection, order)
+    if not sampler.sorts:
+        return Generation(Cloud.weighted(fk.backend, x, log_weights), selection)
+    cloud, order = hilbert_sorted(fk.backend, x, log_weights, fk.sort_coordinates(t, x))
+    return Generation(cloud, selection, order)
 
 
 def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> Selection:
@@ -78,11 +79,3 @@ def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> Selection
         ancestors = backend.xp.where(keep, cloud.live_indices(backend), ancestors)
         log_weights = backend.xp.where(keep, cloud.log_weights, log_weights)
     return Selection(ancestors, log_weights, None if source is cloud else source)
-
-
-def arranged(backend: Backend, x: Array, log_weights: Array, order: Array | None) -> Cloud:
-    """Return the weighted cloud, in the given order if there is one."""
-    if order is not None:
-        gather = backend.kernels.gather
-        x, log_weights = gather(x, order), gather(log_weights, order)
-    return Cloud.weighted(backend, x, log_weights)

@@ -22,6 +22,7 @@ from sqmc_xp.models import hints
 from sqmc_xp.models.base import Model
 
 _scrutinising = ContextVar("sqmc_xp.scrutiny", default=False)
+_HOST_ARRAYS, _INTEGERS = (np.ndarray, np.generic), (int, np.integer)
 
 
 @contextmanager
@@ -78,7 +79,7 @@ class Call:
             raise self.error(problem) from error
 
     def _real(self, value: Any, subject: str) -> Array:
-        if not self.backend.owns(value) and not isinstance(value, np.ndarray | np.generic):
+        if not isinstance(value, _HOST_ARRAYS) and not self.backend.owns(value):
             mend = " Return its logpdf(y)." if isinstance(value, Distribution) else ""
             raise self.error(f"{subject} {type(value).__name__}, where an array is needed.{mend}")
         return self.backend.real(value)
@@ -119,7 +120,7 @@ class Law(Call):
         if not isinstance(self.result, Distribution):
             raise self.error(hints.not_a_distribution(self.result))
         dim = getattr(self.result, "dim", None)
-        if not isinstance(dim, int | np.integer) or dim < 1:
+        if not isinstance(dim, _INTEGERS) or dim < 1:
             raise self.error(f"{self._subject} has no `dim`. Set it to the length of a vector.")
 
     @property

@@ -27,4 +27,5 @@ class Series:
 
     def seen(self, t: int) -> Array:
         """Return the observed entries of ``y[t]``."""
-        return self._packed[t - self.first, : self.count(t)]
+        row = t - self.first
+        return self._packed[row, : self._counts[row]]

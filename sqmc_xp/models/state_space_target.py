@@ -76,10 +76,10 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return law
 
     def log_coupling(self, t: int, x_prev: Array | None, x: Array) -> Array:
-        if self.y.count(t) == 0:
+        if (n_observed := self.y.count(t)) == 0:
             return self.backend.full(x.shape[:-1], 0.0)
         law = self.observation(t, x_prev, x)
-        if not self._is_complete(t):
+        if n_observed < self.y.dim:
             law.restrict(self.y.observed[t - self.y.first])
         law.require_density("Particles are weighed by it, so give the observation some noise.")
         log_densities = law.logpdf(self.y.seen(t), x.shape[:-1])

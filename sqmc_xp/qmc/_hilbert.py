@@ -1,5 +1,6 @@
 """The Hilbert curve, and the order that it gives to a cloud."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -68,10 +69,7 @@ def hilbert_argsort(x: Any) -> Array:
 
 def hilbert_order(backend: Backend, x: Array, key_bits: int | None = None) -> Array:
     """Return the Hilbert order of an (n, d) cloud, by keys of at least `key_bits` digits."""
-    kernels = backend.kernels
-    bits = bits_per_axis(x.shape[0], x.shape[1], key_bits)
-    keys = kernels.hilbert_keys(x, kernels.standardiser(x), bits)
-    return kernels.key_order(keys, x.shape[1] * bits)
+    return backend.kernels.hilbert_order(x, bits_per_axis(x.shape[0], x.shape[1], key_bits))
 
 
 def integer_order(backend: Backend, indices: Array, bound: int) -> Array:
@@ -85,6 +83,7 @@ def inverse_permutation(backend: Backend, order: Array) -> Array:
     return integer_order(backend, order, order.shape[0])
 
 
+@lru_cache(maxsize=64)
 def bits_per_axis(n: int, d: int, key_bits: int | None = None) -> int:
     """Return how finely each axis is cut to sort `n` points."""
     key_bits = key_bits or (n - 1).bit_length() + _SPARE_KEY_BITS

@@ -4,12 +4,12 @@ import copy
 from typing import Any, NamedTuple, Unpack
 
 from sqmc_xp.backends import Array, activated
+from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
 from sqmc_xp.filtering.setup import Filter, FilterOptions, Options
-from sqmc_xp.filtering.step import Generation, arranged, step
+from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
-from sqmc_xp.qmc._hilbert import hilbert_order
 from sqmc_xp.smoothing.paths import Paths, warn_if_coalesced
 
 MOST_COORDINATES = 4096
@@ -79,8 +79,7 @@ def smooth_forward(
             origins = gather(before.origins, parents)
         if not filter.sampler.sorts:
             return _Trajectories(generation, z, origins)
-        order = hilbert_order(backend, z)
-        ordered = arranged(backend, cloud.particles, cloud.log_weights, order)
+        ordered, order = hilbert_sorted(backend, cloud.particles, cloud.log_weights, z)
         generation = generation._replace(cloud=ordered, order=order)
         return _Trajectories(generation, gather(z, order), gather(origins, order))
 

@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, activated, read_only
 from sqmc_xp.filtering.batch import FilterRun, require_run
-from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.memory import fits_budget, require_room
 from sqmc_xp.filtering.passes import run_pass
-from sqmc_xp.filtering.results import Visitor
-from sqmc_xp.filtering.step import arranged
-from sqmc_xp.qmc._hilbert import hilbert_order
+from sqmc_xp.filtering.results import Keeper, Visitor
 from sqmc_xp.qmc._streams import SeedLike, fixed_seed
 from sqmc_xp.smoothing.continuous import between_particles, key_bits, require_continuous
 from sqmc_xp.smoothing.exact import draw_exactly
@@ -97,10 +95,8 @@ def sample_paths(
     column = n_paths * backend.itemsize
     require_room(backend, column * (4 * d + 16), f"n_paths={n_paths}", "Draw fewer paths.")
     uniforms = PathPoints(backend, points, fixed_seed(seed), n_paths, n_steps)
-    clouds: list[Cloud] = []
-    holds = fits_budget(backend, column * n_steps * (d + 1))
-    keep = (lambda t, cloud: clouds.append(cloud)) if holds else None
-    first, summaries = _backward_pass(run, method, uniforms, keep, progress)
+    keeper = Keeper(fits_budget(backend, column * n_steps * (d + 1)))
+    first, summaries = _backward_pass(run, method, uniforms, keeper, progress)
     weights = read_only(backend.full(n_paths, 1 / n_paths))
     with activated(backend):
         warn_if_coalesced(backend, first.indices, weights, run._size)
@@ -111,7 +107,7 @@ def sample_paths(
         _summaries=summaries,
         _size=n_paths,
         _labels=run._labels,
-        _held=clouds[::-1] or None,
+        _held=keeper.held,
         _replay=partial(_backward_pass, run, method, uniforms),
     )
 
@@ -120,7 +116,7 @@ def _backward_pass(
     run: FilterRun,
     method: str,
     points: PathPoints,
-    visit: Visitor | None,
+    visit: Visitor,
     progress: bool | None = False,
 ) -> tuple[Front, NDArray[np.float64]]:
     backend, filter, filtered = run.backend, run._filter, run._history.reader()
@@ -131,8 +127,10 @@ def _backward_pass(
     def step_back(later: Front | None, t: int) -> Front:
         cloud = filtered(t)
         if must_sort:
-            order = hilbert_order(backend, filter.fk.sort_coordinates(t, cloud.particles), bits)
-            cloud = arranged(backend, cloud.particles, cloud.log_weights, order)
+            coordinates = filter.fk.sort_coordinates(t, cloud.particles)
+            cloud, _ = hilbert_sorted(
+                backend, cloud.particles, cloud.log_weights, coordinates, bits
+            )
         if later is None:
             indices = backend.kernels.inverse_cdf(cloud.weights, points.final_ticks())
         else:
@@ -148,7 +146,7 @@ def _backward_pass(
         step_back,
         None,
         range(filter.fk.n_steps)[::-1],
-        visit=None if visit is None else lambda t, front: visit(t, front.states),
+        visit=lambda t, front: visit(t, front.states),
         progress=progress,
         label="sampling paths",
     )

@@ -35,6 +35,35 @@ def test_the_comparison_notices_a_wrong_kernel(kernel):
     assert kernel in mismatch(broken, kernel, 70)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("n", "d", "n_axes", "bits"),
+    [
+        (1, 1, 1, 8),
+        (7, 2, 2, 6),
+        (700, 3, 1, 19),
+        (5000, 2, 2, 13),
+        (70, 9, 9, 3),
+        (2**17, 2, 1, 9),
+    ],
+)
+def test_fused_stages_give_what_the_stages_do(dtype, n, d, n_axes, bits):
+    with sx.use_backend("numpy", dtype=dtype) as backend:
+        fused = backend.kernels
+    rng = np.random.default_rng(n)
+    x = rng.normal(size=(n, d)).astype(dtype).round(2)  # with ties
+    log_weights = np.where(np.arange(n) % 5 == 1, -np.inf, rng.normal(size=n)).astype(dtype)
+    coordinates = x if n_axes == d else x[:, -n_axes:]
+    found = fused.sorted_cloud(x, log_weights, coordinates, bits)
+    expected = Kernels.sorted_cloud(fused, x, log_weights, coordinates, bits)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+    weights, key = np.exp(found[1]), 2**64 - 5
+    np.testing.assert_array_equal(
+        fused.stratified(weights, key), Kernels().stratified(weights, key)
+    )
+
+
 def call(backend, kernel, *arguments):
     def move(value):
         if isinstance(value, GaussianSources):

@@ -28,48 +28,52 @@ def ppf(u: Array, loc: Array, scale: Array | None, lower: Array | None) -> Array
     if lower is not None and lower.ndim > 2:
         origin = np.zeros(1, u.dtype)
         return portable.ppf(u, loc, scale, lower, lambda v: ppf(v, origin, None, None))
-    shape, n, operands = _operands(u, loc, scale, lower)
+    shape, n = _layout(u.shape, loc.shape, () if scale is None else scale.shape)
     out = np.empty((shape[-1], n), u.dtype)
-    over_tiles(_ppf, n, shape[-1], *operands, out)
-    return out.T.reshape(shape)
+    over_tiles(_ppf, n, shape[-1], *_operands(shape, u, loc, scale, lower), out)
+    return out.T if len(shape) == 2 else out.T.reshape(shape)
 
 
 def logpdf(x: Array, loc: Array, scale: Array | None, whitener: Array | None) -> Array:
     if whitener is not None and whitener.ndim > 2:
         return portable.logpdf(x, loc, scale, whitener)
-    shape, n, operands = _operands(x, loc, scale, whitener)
+    shape, n = _layout(x.shape, loc.shape, () if scale is None else scale.shape)
     out = np.empty(n, x.dtype)
-    over_tiles(_logpdf, n, shape[-1], *operands, shape[-1], out)
-    return out.reshape(shape[:-1])
+    over_tiles(_logpdf, n, shape[-1], *_operands(shape, x, loc, scale, whitener), shape[-1], out)
+    return out if len(shape) == 2 else out.reshape(shape[:-1])
 
 
-_broadcast_shape = lru_cache(maxsize=64)(np.broadcast_shapes)
+@lru_cache(maxsize=64)
+def _layout(*shapes: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
+    """Return the broadcast shape, and its number of vectors."""
+    shape = np.broadcast_shapes(*shapes)
+    return shape, math.prod(shape[:-1])
 
 
 def _operands(
-    x: Array, loc: Array, scale: Array | None, matrix: Array | None
-) -> tuple[tuple[int, ...], int, tuple[Array, ...]]:
-    """Return the broadcast shape, its number of vectors, and the kernels' four inputs."""
-    shape = _broadcast_shape(x.shape, loc.shape, () if scale is None else scale.shape)
+    shape: tuple[int, ...], x: Array, loc: Array, scale: Array | None, matrix: Array | None
+) -> tuple[Array, ...]:
+    """Return the kernels' four inputs."""
     absent = _ABSENT[x.dtype]
-    operands = (
+    return (
         _flat(x, shape),
         _flat(loc, shape),
         absent if scale is None else _flat(scale, shape),
         absent if matrix is None else by_axis(matrix.T),
     )
-    return shape, math.prod(shape[:-1]), operands
 
 
 def _flat(operand: Array, shape: tuple[int, ...]) -> Array:
-    """Lay an operand out as (1 or d, 1 or n)."""
+    """Lay an operand out as (1 or d, 1 or n). This is `by_axis`, without the call."""
     if operand.ndim < 2:
-        return by_axis(operand[None])
-    if len(shape) > 2:
+        rows = operand[:, None]
+    elif len(shape) == 2:
+        rows = operand.T
+    else:
         width = operand.shape[-1]
         spread = np.broadcast_to(operand, (*shape[:-1], width))
-        operand = np.moveaxis(spread, -1, 0).reshape(width, -1).T
-    return by_axis(operand)
+        rows = np.moveaxis(spread, -1, 0).reshape(width, -1)
+    return rows if rows.flags.carray else rows.copy()
 
 
 @helper

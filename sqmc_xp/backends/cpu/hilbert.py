@@ -17,14 +17,14 @@ _RADIX_SORT_FITS_IN_CACHE = 2**17
 
 def standardiser(x: Array) -> Array:
     out = np.empty((2, x.shape[1]), x.dtype)
-    over_axes(_standardiser, len(x), x.shape[1], by_axis(x), out)
+    over_axes(fill_standardiser, len(x), x.shape[1], by_axis(x), out)
     return out
 
 
 def hilbert_keys(x: Array, standardiser: Array, bits: int) -> Array:
     n, d = x.shape
     keys = np.empty((-(-d * bits // 64), n), np.uint64)
-    over_tiles(_hilbert_keys, n, d, by_axis(x), standardiser, bits, keys)
+    over_tiles(fill_keys, n, d, by_axis(x), standardiser, bits, keys)
     return keys
 
 
@@ -35,22 +35,31 @@ def key_order(keys: Array, n_bits: int) -> Array:
     index_bits = (n - 1).bit_length()
     if n_bits + index_bits > 64:
         return portable.key_order(keys, n_bits)
-    if n_bits + index_bits > 32 and n_bits <= 2 * _DIGIT_BITS and n <= _RADIX_SORT_FITS_IN_CACHE:
-        return _two_digit_order(keys, n_bits)
+    order = np.empty(n, np.int64)
+    if n_bits + index_bits > 32 and suits_two_digits(n, n_bits):
+        two_digit_order(keys, n_bits, order)
+        return order
     packed = np.empty(n, np.uint32 if n_bits + index_bits <= 32 else np.uint64)
     _pack(keys, index_bits, packed)
     packed.sort()
-    order = np.empty(n, np.int64)
     _unpack(packed, index_bits, order)
     return order
 
 
+def suits_two_digits(n: int, n_bits: int) -> bool:
+    """Tell whether `two_digit_order` can sort so many keys of this length, and fast."""
+    return n_bits <= 2 * _DIGIT_BITS and n <= _RADIX_SORT_FITS_IN_CACHE
+
+
 @kernel
-def _two_digit_order(keys: Array, n_bits: int) -> Array:
+def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
     """Sort by the low digit of each key, and then by the high one."""
     word, low_bits = keys[0], np.uint64(n_bits // 2)
     low_mask, index_bits = (np.uint64(1) << low_bits) - np.uint64(1), np.uint64(32 - _DIGIT_BITS)
-    by_low, by_high = np.zeros(2**_DIGIT_BITS, np.uint32), np.zeros(2**_DIGIT_BITS, np.uint32)
+    by_low, by_high = (
+        np.zeros(1 << n_bits // 2, np.uint32),
+        np.zeros(1 << -(-n_bits // 2), np.uint32),
+    )
     for i in range(word.size):
         by_low[word[i] & low_mask] += 1
         by_high[word[i] >> low_bits] += 1
@@ -58,7 +67,7 @@ def _two_digit_order(keys: Array, n_bits: int) -> Array:
         filled = 0
         for digit in range(starts.size):
             starts[digit], filled = filled, filled + starts[digit]
-    halfway, order = np.empty(word.size, np.uint32), np.empty(word.size, np.int64)
+    halfway = np.empty(word.size, np.uint32)
     for i in range(word.size):
         low = word[i] & low_mask
         halfway[by_low[low]] = ((word[i] >> low_bits) << index_bits) | np.uint64(i)
@@ -67,7 +76,6 @@ def _two_digit_order(keys: Array, n_bits: int) -> Array:
         high = np.uint64(entry) >> index_bits
         order[by_high[high]] = np.uint64(entry) ^ (high << index_bits)
         by_high[high] += 1
-    return order
 
 
 @kernel
@@ -96,7 +104,7 @@ def _mean_gap(values: Array, origin: float, absolute: bool) -> Any:
 
 
 @kernel
-def _standardiser(first: int, stop: int, x: Array, out: Array) -> None:
+def fill_standardiser(first: int, stop: int, x: Array, out: Array) -> None:
     for j in range(first, stop):
         out[0, j] = x[j, 0] + _mean_gap(x[j], np.float64(x[j, 0]), False)
         spread = _mean_gap(x[j], np.float64(out[0, j]), True)
@@ -176,9 +184,7 @@ def _keys_of_tile(
 
 
 @kernel
-def _hilbert_keys(
-    first: int, stop: int, x: Array, standardiser: Array, bits: int, keys: Array
-) -> None:
+def fill_keys(first: int, stop: int, x: Array, standardiser: Array, bits: int, keys: Array) -> None:
     d, n = x.shape
     cells = scratch(d + 2, TILE, np.uint32)
     for start in range(first * TILE, stop * TILE, TILE):

@@ -18,24 +18,24 @@ _stratum_tick = scalar(hashing.stratum_tick)
 def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any) -> Array:
     out = np.empty((directions.shape[0], n), dtype)
     over_tiles(
-        _sobol, n, len(out), by_axis(directions.T), _signed(key), key is not None, shuffle, out
+        _sobol, n, len(out), by_axis(directions.T), signed(key), key is not None, shuffle, out
     )
     return out.T
 
 
 def uniforms(n: int, dim: int, key: int, like: Array) -> Array:
     out = np.empty(n * dim, like.dtype)
-    over_tiles(_uniforms, n * dim, 1, _signed(key), out)
+    over_tiles(_uniforms, n * dim, 1, signed(key), out)
     return out.reshape(dim, n).T
 
 
 def strata(n: int, key: int | None, systematic: bool, like: Array) -> Array:
     out = np.empty(n, np.uint32)
-    _strata(_signed(key), key is not None, systematic, out)
+    fill_strata(signed(key), key is not None, systematic, out)
     return out
 
 
-def _signed(key: int | None) -> int:
+def signed(key: int | None) -> int:
     """Return the same 64 bits as an int64, which numba takes in faster than a NumPy scalar."""
     return ((key or 0) ^ 2**63) - 2**63
 
@@ -113,7 +113,7 @@ def _uniforms(first: int, stop: int, key: int, out: Array) -> None:
 
 
 @kernel
-def _strata(key: int, random: bool, systematic: bool, out: Array) -> None:
+def fill_strata(key: int, random: bool, systematic: bool, out: Array) -> None:
     wide_vectors()
     width = np.uint64(2**63) // np.uint64(out.size)
     for k in range(out.size):

@@ -52,6 +52,11 @@ def over_chunks(kernel: Callable[..., None], n_chunks: int, *arguments: Any) -> 
     _share(kernel, n_chunks, min(thread_count(), n_chunks), arguments)
 
 
+def is_for_one_thread(n_numbers: int) -> bool:
+    """Tell whether so few numbers are best left to the caller."""
+    return n_numbers < 2 * _NUMBERS_PER_THREAD
+
+
 def over_tiles(kernel: Callable[..., None], n: int, d: int, *arguments: Any) -> None:
     """Do the same for the tiles of `n` particles, each of `d` numbers."""
     if n * d < 2 * _NUMBERS_PER_THREAD:

@@ -11,14 +11,17 @@ from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, s
 from sqmc_xp.backends.cpu.threads import over_axes, over_tiles
 from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
 
-_STRIDE = 4  # CDF entries that a merge looks at in one go
+_FEW = 2**11  # numbers, which NumPy gathers in less time than a kernel takes to start
+STRIDE = 4  # CDF entries that a merge looks at in one go
 _LANES = 4  # merges that run interleaved, since each of their steps waits for the one before
 
 
 def gather(x: Array, indices: Array) -> Array:
+    if indices.size <= _FEW and x.size == len(x):
+        return x.take(indices, 0)
     rows = by_axis(x) if x.ndim == 2 else by_axis(x)[None]
     out = np.empty((len(rows), indices.size), x.dtype)
-    over_axes(_gather, indices.size, len(rows), rows, by_axis(indices), out)
+    over_axes(gather_rows, indices.size, len(rows), rows, by_axis(indices), out)
     return out.T if x.ndim == 2 else out[0]
 
 
@@ -26,22 +29,22 @@ def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
     n, d = x.shape
     log_weights = by_axis(log_weights)
     tiles = np.empty((-(-n // TILE), 3 + 2 * d))
-    over_tiles(_summarise_tiles, n, d, by_axis(x), log_weights, tiles)
+    over_tiles(summarise_tiles, n, d, by_axis(x), log_weights, tiles)
     normalised, summary = np.empty(n, x.dtype), np.empty(2 + 2 * d, x.dtype)
-    _pool_tiles(tiles, log_weights, normalised, summary)
+    pool_tiles(tiles, log_weights, normalised, summary)
     return normalised, summary
 
 
 def inverse_cdf(weights: Array, ticks: Array) -> Array:
-    cdf = np.empty(weights.size + _STRIDE, np.int64)
-    _fixed_point_cdf(by_axis(weights), cdf)
+    cdf = np.empty(weights.size + STRIDE, np.int64)
+    fixed_point_cdf(by_axis(weights), cdf)
     out = np.empty(ticks.size, np.int64)
-    over_tiles(_search, ticks.size, 1, cdf, by_axis(ticks), out)
+    over_tiles(search, ticks.size, 1, cdf, by_axis(ticks), out)
     return out
 
 
 @kernel
-def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
+def gather_rows(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
     for j in range(first, stop):
         source, result = x[j], out[j]
         for i in range(indices.size):
@@ -78,7 +81,7 @@ def _fill_weights(log_weights: Array, peak: float, weights: Array) -> tuple[floa
 
 
 @kernel
-def _summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles: Array) -> None:
+def summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles: Array) -> None:
     """Give each tile its peak, sum and sum of squares of weights, means and sums of squares."""
     d = x.shape[0]
     weights = scratch(1, TILE, np.float64)[0]
@@ -94,7 +97,7 @@ def _summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles:
 
 
 @kernel
-def _pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Array) -> None:
+def pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Array) -> None:
     wide_vectors()
     n_tiles, d = tiles.shape[0], summary.size // 2 - 1
     peak = -math.inf
@@ -121,7 +124,7 @@ def _pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Ar
 
 
 @kernel
-def _fixed_point_cdf(weights: Array, cdf: Array) -> None:
+def fixed_point_cdf(weights: Array, cdf: Array) -> None:
     wide_vectors()
     n = weights.size
     for i in range(n):
@@ -137,7 +140,7 @@ def _fixed_point_cdf(weights: Array, cdf: Array) -> None:
 
 @helper
 def _bisect(cdf: Array, target: int) -> Any:
-    low, high = 0, cdf.size - _STRIDE
+    low, high = 0, cdf.size - STRIDE
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if cdf[middle] <= target else (low, middle)
@@ -145,9 +148,9 @@ def _bisect(cdf: Array, target: int) -> Any:
 
 
 @kernel
-def _search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
+def search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
     wanted, found = ticks[first * TILE : stop * TILE], out[first * TILE : stop * TILE]
-    last = np.uint64(cdf.size - _STRIDE - 1)
+    last = np.uint64(cdf.size - STRIDE - 1)
     unit = cdf[last] >> 33
     descents = 0
     for i in range(wanted.size - 1):
@@ -161,7 +164,7 @@ def _search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None
             # Ascending ticks mostly advance by an entry or two. Counting the entries passed
             # avoids a branch that could not be predicted.
             passed = np.uint64(0)
-            for k in range(_STRIDE):
+            for k in range(STRIDE):
                 passed += np.uint64(cdf[index + np.uint64(k)] <= target)
             index += passed
             while cdf[index] <= target:

@@ -1,0 +1,72 @@
+"""Several stages in one compiled call, since for a small cloud the calls cost the most."""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.cpu import hilbert, points, weights
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel
+from sqmc_xp.backends.cpu.threads import is_for_one_thread
+from sqmc_xp.backends.kernels import Kernels
+
+
+class FusedKernels(Kernels):
+    """Runs the stages' own compiled loops, so the results are theirs."""
+
+    def stratified(self, weights: Array, key: int) -> Array:
+        if not is_for_one_thread(weights.size):
+            return super().stratified(weights, key)
+        ancestors = np.empty(weights.size, np.int64)
+        _stratified(by_axis(weights), points.signed(key), ancestors)
+        return ancestors
+
+    def sorted_cloud(
+        self, x: Array, log_weights: Array, coordinates: Array, bits: int
+    ) -> tuple[Array, Array, Array, Array]:
+        n, d = coordinates.shape
+        if not (hilbert.suits_two_digits(n, d * bits) and is_for_one_thread(x.size)):
+            return super().sorted_cloud(x, log_weights, coordinates, bits)
+        # numba takes an array in far faster than it hands one out.
+        rows, order = by_axis(x), np.empty(n, np.int64)
+        ordered, normalised = np.empty(rows.shape, x.dtype), np.empty(n, x.dtype)
+        summary = np.empty(2 + 2 * len(rows), x.dtype)
+        axes = rows if coordinates is x else by_axis(coordinates)
+        _sorted_cloud(rows, by_axis(log_weights), axes, bits, ordered, normalised, summary, order)
+        return ordered.T, normalised, summary, order
+
+
+@kernel
+def _stratified(masses: Array, key: int, ancestors: Array) -> None:
+    n = masses.size
+    zero: Any = np.int64(0)  # a literal would compile each stage again
+    ticks, cdf = np.empty(n, np.uint32), np.empty(n + weights.STRIDE, np.int64)
+    points.fill_strata(key, zero == 0, zero != 0, ticks)
+    weights.fixed_point_cdf(masses, cdf)
+    weights.search(zero, -(-n // TILE), cdf, ticks, ancestors)
+
+
+@kernel
+def _sorted_cloud(
+    x: Array,
+    log_weights: Array,
+    coordinates: Array,
+    bits: int,
+    ordered: Array,
+    normalised: Array,
+    summary: Array,
+    order: Array,
+) -> None:
+    (d, n), n_axes = x.shape, len(coordinates)
+    zero: Any = np.int64(0)
+    n_tiles = -(-n // TILE)
+    standardiser, keys = np.empty((2, n_axes), x.dtype), np.empty((1, n), np.uint64)
+    hilbert.fill_standardiser(zero, n_axes, coordinates, standardiser)
+    hilbert.fill_keys(zero, n_tiles, coordinates, standardiser, bits, keys)
+    hilbert.two_digit_order(keys, n_axes * bits, order)
+
+    gathered, tiles = np.empty((1, n), x.dtype), np.empty((n_tiles, 3 + 2 * d))
+    weights.gather_rows(zero, d, x, order, ordered)
+    weights.gather_rows(zero, zero + 1, log_weights.reshape(1, n), order, gathered)
+    weights.summarise_tiles(zero, n_tiles, ordered, gathered[0], tiles)
+    weights.pool_tiles(tiles, gathered[0], normalised, summary)
