@@ -1,5 +1,6 @@
 """Effective samples per second of PMMH on univariate stochastic volatility, on one core each."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,21 +8,26 @@ import numpy as np
 from benchmarks.contenders import OURS, Contenders
 from benchmarks.workers import Job
 
-PEER_SIZES = (300, 900, 2700)
+PEER_SIZES = (300, 600, 1200)
+ROUNDS = 3  # one run's ESS is uncertain by a fifth or so
 
 
 def effective_samples(contenders: Contenders) -> dict[str, Any]:
+    """Take turns, and add up each parameter's ESS and the seconds over the rounds."""
     import arviz
 
-    figures = {}
-    for library, n in [(OURS, 0), *(("particles", n) for n in PEER_SIZES)]:
-        draws = contenders.run(library, Job("pmmh", n, d=1), seed=0)
+    entries = {OURS: (OURS, 0)} | {f"particles, N={n}": ("particles", n) for n in PEER_SIZES}
+    sizes, times = dict.fromkeys(entries, 0), dict.fromkeys(entries, 0.0)
+    for seed, (label, (library, n)) in itertools.product(range(ROUNDS), entries.items()):
+        draws = contenders.run(library, Job("pmmh", n, d=1), seed=seed)
         seconds, chains = draws.pop("seconds"), list(map(np.array, draws.values()))
-        least = min(float(arviz.ess(values)) for values in chains)
-        label = f"{library}, N={n or 'auto'}"
-        figures[label] = least / seconds
+        ess = np.array([float(arviz.ess(values)) for values in chains])
+        sizes[label], times[label] = sizes[label] + ess, times[label] + seconds
         means = ", ".join(f"{values.mean():.3f}" for values in chains)
-        print(f"  {label:20}least ESS {least:5.0f} in {seconds:4.0f} s; posterior means {means}")
+        print(f"  {label:20}least ESS {ess.min():5.0f} in {seconds:4.0f} s; means {means}")
+    figures = {label: float(np.min(sizes[label]) / times[label]) for label in entries}
+    for label, figure in figures.items():
+        print(f"  {label:20}{figure:5.2f} a second")
     ours, *theirs = figures.values()
-    print(f"  ours {ours:.2f} a second, {ours / max(theirs):.1f} times the best of theirs")
+    print(f"  ours is {ours / max(theirs):.1f} times the best of theirs")
     return figures
