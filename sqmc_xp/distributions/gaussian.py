@@ -1,5 +1,6 @@
 """The Gaussian laws, which the backward passes have fused kernels for."""
 
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,14 +31,14 @@ class Gaussian(Parametric):
 
     def logpdf(self, x: Array) -> Array:
         backend = get_backend()
-        return backend.kernels.gaussian_logpdf(self._points(backend, x), *self._whitening(backend))
+        loc, scale, whitener = self._whitening(backend)
+        return backend.kernels.gaussian_logpdf(self._points(backend, x), loc, scale, whitener)
 
     def ppf(self, u: Array) -> Array:
         backend = get_backend()
         lower = None if self._covariance is None else self._covariance.lower(backend)
-        return backend.kernels.gaussian_ppf(
-            self._points(backend, u), vector(backend, self.loc), self._scale(backend), lower
-        )
+        loc, scale = _operand(backend, self.loc), _operand(backend, self.scale)
+        return backend.kernels.gaussian_ppf(self._points(backend, u), loc, scale, lower)
 
     def cdf(self, x: Array) -> Array:
         backend = get_backend()
@@ -70,13 +71,20 @@ class Gaussian(Parametric):
     def _fault(self) -> str | None:
         return super()._fault() or (self._covariance.fault() if self._covariance else None)
 
-    def _scale(self, backend: Backend) -> Array | None:
-        return None if self.scale is None else vector(backend, self.scale)
-
     def _whitening(self, backend: Backend) -> tuple[Array, Array | None, Array | None]:
         """Return loc, scale and ``A``, such that ``A @ ((x - loc) / scale)`` is standard."""
         whitener = None if self._covariance is None else self._covariance.whitener(backend)
-        return vector(backend, self.loc), self._scale(backend), whitener
+        return _operand(backend, self.loc), _operand(backend, self.scale), whitener
+
+
+_recurring_number = lru_cache(maxsize=64)(vector)
+
+
+def _operand(backend: Backend, value: Any) -> Array:
+    """Return a parameter, or None, for a kernel to read. A number is converted only once."""
+    if type(value) is float:
+        return _recurring_number(backend, value)
+    return None if value is None else vector(backend, value)
 
 
 class Normal(Gaussian):

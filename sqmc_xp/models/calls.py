@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,13 +41,24 @@ def is_scrutinising() -> bool:
 
 
 class Call:
-    """One call of a model's method at one step."""
+    """One call of a model's method at one step.
+
+    A small filter spends much of its time here, so the usual ways through make few calls.
+    """
 
     __slots__ = ("backend", "method", "model", "result", "t")
 
     def __init__(self, backend: Backend, model: Model, method: str, t: int, *arguments: Any):
         self.backend, self.model, self.method, self.t = backend, model, method, t
-        self.result = self._attempt(getattr(model, method), *map(read_only, arguments))
+        function = getattr(model, method)
+        try:
+            self.result = function(*map(read_only, arguments))
+        except Exception as error:
+            self._blame(error, function, *map(read_only, arguments))
+        self._check_result()
+
+    def _check_result(self) -> None:
+        """Refuse a result of the wrong kind, as far as that is known before its use."""
 
     def error(self, problem: str) -> ModelError:
         """Return an error that names this call."""
@@ -72,11 +83,14 @@ class Call:
     def _attempt(self, function: Any, *arguments: Any) -> Any:
         try:
             return function(*arguments)
-        except MemoryError:
-            raise
         except Exception as error:
-            problem = hints.explain(error, function, self.model, self.method, arguments)
-            raise self.error(problem) from error
+            self._blame(error, function, *arguments)
+
+    def _blame(self, error: Exception, function: Any, *arguments: Any) -> NoReturn:
+        if isinstance(error, MemoryError):
+            raise error
+        problem = hints.explain(error, function, self.model, self.method, arguments)
+        raise self.error(problem) from error
 
     def _real(self, value: Any, subject: str) -> Array:
         if not isinstance(value, _HOST_ARRAYS) and not self.backend.owns(value):
@@ -113,8 +127,7 @@ class Law(Call):
     __slots__ = ("replaces",)
     result: Distribution
 
-    def __init__(self, backend: Backend, model: Model, method: str, t: int, *arguments: Any):
-        super().__init__(backend, model, method, t, *arguments)
+    def _check_result(self) -> None:
         self.replaces: Law | None = None
         """For a proposal, the law that it stands in for."""
         if not isinstance(self.result, Distribution):
@@ -157,7 +170,11 @@ class Law(Call):
     def ppf(self, u: Array) -> Array:
         """Return one draw for each row of `u`."""
         subject = "returned a law whose ppf gave"
-        x = self._real(self._attempt(self.result.ppf, u), subject)
+        try:
+            x = self.result.ppf(u)
+        except Exception as error:
+            self._blame(error, self.result.ppf, u)
+        x = self._real(x, subject)
         if x.shape != u.shape:
             raise self.error(
                 f"{subject} shape {x.shape} for uniforms of shape {u.shape}, and the two must be "
@@ -175,7 +192,10 @@ class Law(Call):
 
     def logpdf(self, x: Array, batch: tuple[int, ...]) -> Array:
         """Return the log-density at `x` for each particle, where `x` may be shared."""
-        values = self._attempt(self.result.logpdf, read_only(x))
+        try:
+            values = self.result.logpdf(read_only(x))
+        except Exception as error:
+            self._blame(error, self.result.logpdf, read_only(x))
         if getattr(values, "shape", None) != batch and x.shape[:-1] != batch:
             # Either the law ignores the state, or its logpdf sums over too many axes.
             spread = self.backend.xp.broadcast_to(x, (*batch, x.shape[-1]))

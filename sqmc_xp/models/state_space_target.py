@@ -53,7 +53,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return prior
 
     def transition(self, t: int, x_prev: Array) -> Law:
-        return self.law("transition", t, t, x_prev)
+        return Law(self.backend, self.model, "transition", t, t, x_prev).over_states(self.dim)
 
     def kernel(self, t: int, x_prev: Array) -> Law:
         transition = self.transition(t, x_prev)
