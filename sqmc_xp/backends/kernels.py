@@ -40,9 +40,9 @@ class Kernels:
 
     # Stages that follow each other at every step. A subclass may fuse them.
 
-    def stratified(self, weights: Array, key: int) -> Array:
-        """Resample a cloud with one tick from each stratum."""
-        return self.inverse_cdf(weights, self.strata(weights.shape[0], key, False, weights))
+    def stratified(self, weights: Array, n: int, key: int) -> Array:
+        """Resample a cloud with one tick from each of `n` strata."""
+        return self.inverse_cdf(weights, self.strata(n, key, False, weights))
 
     def sorted_cloud(
         self, x: Array, log_weights: Array, coordinates: Array, bits: int

@@ -48,7 +48,7 @@ class ScrambledSobol(Sampler):
         self._sobol = SobolSet(backend, n, dim)
 
     def ancestors(self, t: int, weights: Array) -> Array:
-        return self.backend.kernels.stratified(weights, self._selection.key(t))
+        return self.backend.kernels.stratified(weights, self.n, self._selection.key(t))
 
     def moves(self, t: int) -> Array:
         return self._sobol.by_rank(self._moves.key(t))

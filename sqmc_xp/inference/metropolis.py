@@ -80,7 +80,7 @@ class Kernel:
             np.array([state.point.z for state in settled]), sum(state.accepted for state in settled)
         ).tilted(np.array([each.z for each in tried]), np.array([t.log_posterior for t in tried]))
         jumps = [state.accepted for state in settled if state.jumped]
-        share = float(np.clip(3 * np.mean(jumps), 0.1, 0.95)) if jumps else self.jump_share
+        share = float(np.clip(3 * np.mean(jumps), 0.1, 0.98)) if jumps else self.jump_share
         return replace(self, proposal=proposal, jump_share=share)
 
     def log_mean_weight(self, states: list[State]) -> float | None:

@@ -17,9 +17,10 @@ from sqmc_xp.inference.likelihood import Likelihood, Survey
 from sqmc_xp.inference.metropolis import Kernel, State
 from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.inference.parameters import Vector
-from sqmc_xp.inference.pilot import first_proposal, starting_state, with_enough_particles
+from sqmc_xp.inference.pilot import first_proposal, starting_state
 from sqmc_xp.inference.posterior import Posterior
 from sqmc_xp.inference.prior import Prior
+from sqmc_xp.inference.sizing import with_enough_particles
 from sqmc_xp.qmc._streams import SeedLike, Stream
 
 _PILOT_PARTICLES = 512
@@ -58,7 +59,8 @@ def pmmh(
         The draws that each chain keeps, and how many chains there are.
     n_particles : int or "auto"
         "auto" doubles it until the measured variance of the log-likelihood at the mode is
-        below 0.06, or from 1,024 particles on below 1.
+        below 0.06, or from 1,024 particles on below 1. If a few steps cause that variance, as
+        outliers do, SQMC then takes four times as many there, and a quarter elsewhere.
     n_warmup : int, optional
         For each chain; by default 100 + 25 p, for p numbers to sample.
     n_jobs : int, optional
@@ -79,19 +81,19 @@ def pmmh(
     n_warmup = (
         100 + 25 * p if n_warmup is None else _arguments.integer("n_warmup", n_warmup, least=0)
     )
-    pilot_size = (
+    size = (
         _PILOT_PARTICLES
         if n_particles == "auto"
         else _arguments.integer("n_particles", n_particles)
     )
-    given: FilterOptions = {**options, "n_particles": pilot_size, "seed": seed}  # type: ignore[typeddict-item]
+    given: FilterOptions = {**options, "n_particles": size, "seed": seed}  # type: ignore[typeddict-item]
     likelihood = Likelihood.of(build, y, log_prior.space, Options.for_one_pass(given))
     streams = partial(Stream, backend, likelihood.options.seed)
     survey, rng = Survey(streams("pilot"), n_jobs), np.random.default_rng(streams("starts").key(0))
 
     proposal, jump_share = first_proposal(likelihood, log_prior, survey, rng)
     if n_particles == "auto":
-        likelihood = with_enough_particles(likelihood, proposal.centre, survey)
+        likelihood, size = with_enough_particles(likelihood, proposal.centre, survey)
     starts = [starting_state(likelihood, log_prior, proposal, survey, rng) for _ in range(n_chains)]
     chains = _Chains(starts, [streams(f"chain {k}") for k in range(n_chains)], n_jobs)
     interrupted = False
@@ -108,13 +110,13 @@ def pmmh(
     def table(field: str) -> Any:
         return read_only(np.array([list(map(attrgetter(field), chain)) for chain in kept]))
 
-    _warn_of_trouble(kept, table("point.z"), log_prior.space.labels, interrupted)
+    _warn_of_trouble(chains.states_from(0), table("point.z"), log_prior.space.labels, interrupted)
     draws = log_prior.space.named(log_prior.space.values(table("point.z")))
     return Posterior(
         draws={name: read_only(values) for name, values in draws.items()},
         log_likelihood=table("point.log_likelihood"),
         accepted=table("accepted"),
-        n_particles=likelihood.options.n_particles,
+        n_particles=size,
         interrupted=interrupted,
         backend=backend,
         seed=likelihood.options.seed,
@@ -138,11 +140,11 @@ class _Chains:
         for stop in (n_warmup // 4, n_warmup // 2, n_warmup):
             if stop > (start := self.length):
                 self.extend(kernel, stop, tick)
-                log_mean_weight = kernel.log_mean_weight(self._states_from(start))
-                kernel = kernel.adapted(self._states_from(0))
-        return kernel.frozen(log_mean_weight, self._states_from(n_warmup * 3 // 4))
+                log_mean_weight = kernel.log_mean_weight(self.states_from(start))
+                kernel = kernel.adapted(self.states_from(0))
+        return kernel.frozen(log_mean_weight, self.states_from(n_warmup * 3 // 4))
 
-    def _states_from(self, iteration: int) -> list[State]:
+    def states_from(self, iteration: int) -> list[State]:
         return [state for row in self.rows[iteration:] for state in row]
 
     def extend(self, kernel: Kernel, stop: int, tick: Callable[[int], Any]) -> None:
@@ -162,11 +164,12 @@ class _Chains:
                 size *= 2
 
 
-def _warn_of_trouble(kept: list[Any], z: Vector, labels: list[str], interrupted: bool) -> None:
+def _warn_of_trouble(states: list[State], z: Vector, labels: list[str], interrupted: bool) -> None:
     messages = []
     if interrupted:
         messages.append(f"interrupted: each chain keeps its {z.shape[1]} draws so far")
-    tried = [trial for chain in kept for state in chain for trial in state.tried]
+    # Warm-up counts too, since the guess learns to avoid where the model fails.
+    tried = [trial for state in states for trial in state.tried]
     if refusals := [trial.refusal for trial in tried if trial.refusal]:
         messages.append(
             f"{len(refusals)} proposal(s) were rejected because the model failed there, which cuts "

@@ -1,8 +1,6 @@
-"""What PMMH finds out before its chains start: a mode, a number of particles, and starts."""
+"""What PMMH finds out before its chains start: a mode, a first guess, and starts."""
 
 import math
-import warnings
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +11,6 @@ from sqmc_xp.inference.parameters import Vector
 from sqmc_xp.inference.prior import Prior
 from sqmc_xp.inference.proposal import Proposal
 from sqmc_xp.inference.surface import climb
-
-_MOST_PARTICLES = 2**17
 
 
 def first_proposal(
@@ -46,27 +42,6 @@ def first_proposal(
         return Proposal(summit.centre, summit.axes), 0.8
     cautious = np.minimum(np.linalg.norm(summit.axes, axis=1), widths)
     return Proposal(summit.centre, np.diag(np.maximum(cautious, 1e-3 * widths))), 0.1
-
-
-def with_enough_particles(likelihood: Likelihood, z: Vector, survey: Survey) -> Likelihood:
-    """Double the particles until the estimate at `z` is precise enough."""
-    n = 32
-    while True:
-        likelihood = replace(likelihood, options=replace(likelihood.options, n_particles=n))
-        values = survey(likelihood, np.tile(z, (12, 1)))
-        variance = values.var(ddof=1) if np.isfinite(values).all() else math.inf
-        # A small filter's time is mostly overhead, so there precision is nearly free.
-        if variance < (0.06 if n < 1024 else 1):
-            return likelihood
-        if n >= _MOST_PARTICLES:
-            warnings.warn(
-                f"the log-likelihood has variance {variance:.3g} even with {n} particles, so the "
-                "chains will mix badly. Give the model a proposal, or set n_particles.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-            return likelihood
-        n *= 2
 
 
 def starting_state(

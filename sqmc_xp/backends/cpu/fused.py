@@ -14,10 +14,10 @@ from sqmc_xp.backends.kernels import Kernels
 class FusedKernels(Kernels):
     """Runs the stages' own compiled loops, so the results are theirs."""
 
-    def stratified(self, weights: Array, key: int) -> Array:
-        if not is_for_one_thread(weights.size):
-            return super().stratified(weights, key)
-        ancestors = np.empty(weights.size, np.int64)
+    def stratified(self, weights: Array, n: int, key: int) -> Array:
+        if not is_for_one_thread(n):
+            return super().stratified(weights, n, key)
+        ancestors = np.empty(n, np.int64)
         _stratified(by_axis(weights), points.signed(key), ancestors)
         return ancestors
 
@@ -38,9 +38,9 @@ class FusedKernels(Kernels):
 
 @kernel
 def _stratified(masses: Array, key: int, ancestors: Array) -> None:
-    n = masses.size
+    n = ancestors.size
     zero: Any = np.int64(0)  # a literal would compile each stage again
-    ticks, cdf = np.empty(n, np.uint32), np.empty(n + weights.STRIDE, np.int64)
+    ticks, cdf = np.empty(n, np.uint32), np.empty(masses.size + weights.STRIDE, np.int64)
     points.fill_strata(key, zero == 0, zero != 0, ticks)
     weights.fixed_point_cdf(masses, cdf)
     weights.search(zero, -(-n // TILE), cdf, ticks, ancestors)
