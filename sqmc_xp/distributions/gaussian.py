@@ -83,7 +83,7 @@ _recurring_number = lru_cache(maxsize=64)(vector)
 def _operand(backend: Backend, value: Any) -> Array:
     """Return a parameter, or None, for a kernel to read. A number is converted only once."""
     if type(value) is float:
-        return _recurring_number(backend, value)
+        return _recurring_number(backend, value + 0.0)  # or a cached -0.0 would serve for 0.0
     return None if value is None else vector(backend, value)
 
 

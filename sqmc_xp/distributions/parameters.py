@@ -58,12 +58,11 @@ class Parametric(Distribution):
         """Store the values under the names in `_ranges`, and set `dim`."""
         dim = 1
         for (name, allowed), value in zip(self._ranges.items(), values, strict=True):
-            # A model makes laws at every step, so the two usual cases skip `_read`.
+            # A model makes laws at every step, so a plain number takes the shortest way.
             if type(value) is float and allowed.contains(value):
                 setattr(self, name, value)
                 continue
-            is_cloud = type(value) is np.ndarray and value.ndim > 1
-            if not is_cloud and (value is not None or name not in self._optional):
+            if value is not None or name not in self._optional:
                 value = self._read(name, value, allowed)
             setattr(self, name, value)
             if shape := getattr(value, "shape", None):
@@ -90,6 +89,8 @@ class Parametric(Distribution):
         return None
 
     def _read(self, name: str, value: Any, allowed: Range) -> Any:
+        if type(value) is np.ndarray and value.ndim > 1:
+            return value
         if isinstance(value, float | int):
             entries = [value]
         elif is_device_array(value):

@@ -1,8 +1,7 @@
 """The filter's log-likelihood as a noisy function of unbounded parameters."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc_xp.errors import DegenerateWeightsError, ModelError
-from sqmc_xp.filtering.batch import FilterRun, run_filter
+from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.passes import collected_warnings
 from sqmc_xp.filtering.setup import Filter, Options
 from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
-from sqmc_xp.inference.parallel import Result, run_all
+from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.inference.parameters import Space, Vector
 from sqmc_xp.models.data import read_observations
 from sqmc_xp.qmc._streams import Stream
@@ -25,6 +24,8 @@ class Evaluation(NamedTuple):
 
     log_likelihood: float
     refusal: str | None = None
+    terms: Vector | None = None
+    """Of a finite estimate, step by step."""
 
 
 @dataclass(frozen=True)
@@ -53,37 +54,29 @@ class Likelihood:
 
     def strictly(self, z: Vector, seed: int) -> float:
         """Return the estimate, and let every error and warning through."""
-        return self._run(z, seed).log_likelihood
+        return self._estimate(z, seed).log_likelihood
 
     def __call__(self, z: Vector, seed: int) -> Evaluation:
         """Return the estimate at a point that a search has tried, and which may be absurd."""
-        terms, refusal = self._leniently(z, seed)
-        return Evaluation(math.fsum(terms), refusal)
-
-    def terms(self, z: Vector, seed: int) -> Vector:
-        """Return the same estimate step by step, or else one term of -inf."""
-        return self._leniently(z, seed)[0]
-
-    def _leniently(self, z: Vector, seed: int) -> tuple[Vector, str | None]:
-        impossible = np.array([-math.inf])
         if not self.space.contains(self.space.values(z)).all():
-            return impossible, None  # rounded onto a bound
+            return Evaluation(-math.inf)  # rounded onto a bound
         try:
             with collected_warnings(), np.errstate(all="ignore"):
-                return self._run(z, seed).log_likelihood_steps, None
+                return self._estimate(z, seed)
         except DegenerateWeightsError:
-            return impossible, None
+            return Evaluation(-math.inf)
         except (ModelError, ValueError, ArithmeticError) as error:
-            return impossible, f"{error} {error.__notes__[-1]}"
+            return Evaluation(-math.inf, f"{error} {error.__notes__[-1]}")
 
-    def _run(self, z: Vector, seed: int) -> FilterRun:
+    def _estimate(self, z: Vector, seed: int) -> Evaluation:
         parameters = self.space.named(self.space.values(z))
         try:
             model, options = self.build(**parameters), replace(self.options, seed=seed)
             filter = Filter.prepare(model, self.y, options)
             if self.reinforcement is not None:
                 filter = UnevenFilter.of(filter, self.reinforcement)
-            return run_filter(filter, "none", False)
+            run = run_filter(filter, "none", False)
+            return Evaluation(run.log_likelihood, terms=run.log_likelihood_steps.copy())
         except Exception as error:
             error.add_note(f"The parameters were {parameters}.")
             raise
@@ -97,11 +90,11 @@ class Survey:
         self.count = 0
 
     def __call__(self, likelihood: Likelihood, points: Vector) -> Vector:
-        evaluations = self.run([partial(likelihood, z) for z in points])
-        return np.array([each.log_likelihood for each in evaluations])
+        return np.array([each.log_likelihood for each in self.evaluations(likelihood, points)])
 
-    def run(self, functions: Sequence[Callable[[int], Result]]) -> list[Result]:
-        """Call each function with the next seed."""
-        seeds = map(self._stream.child_seed, itertools.count(self.count))
-        self.count += len(functions)
-        return run_all(list(map(partial, functions, seeds)), self._n_jobs)
+    def evaluations(self, likelihood: Likelihood, points: Vector) -> list[Evaluation]:
+        """Return all that is known of each estimate."""
+        seeds = map(self._stream.child_seed, range(self.count, self.count + len(points)))
+        self.count += len(points)
+        jobs = [partial(likelihood, z, seed) for z, seed in zip(points, seeds, strict=True)]
+        return run_all(jobs, self._n_jobs)

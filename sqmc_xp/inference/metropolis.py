@@ -138,7 +138,7 @@ class Kernel:
     def _try(self, z: Vector, rng: np.random.Generator) -> Trial:
         if (log_prior := self.log_prior(z)) == -math.inf:
             return Trial(z, -math.inf, log_prior)
-        log_likelihood, refusal = self.likelihood(z, int(rng.integers(2**63)))
+        log_likelihood, refusal, _ = self.likelihood(z, int(rng.integers(2**63)))
         return Trial(z, log_likelihood, log_prior, refusal)
 
     def _log_weight(self, trial: Trial) -> float:

@@ -59,8 +59,9 @@ def pmmh(
         The draws that each chain keeps, and how many chains there are.
     n_particles : int or "auto"
         "auto" doubles it until the measured variance of the log-likelihood at the mode is
-        below 0.06, or from 1,024 particles on below 1. If a few steps cause that variance, as
-        outliers do, SQMC then takes four times as many there, and a quarter elsewhere.
+        below 0.06, or from 1,024 particles on below 1. If a few steps of a long series cause that
+        variance, SQMC tries four times as many there and a quarter elsewhere, and keeps the
+        more precise plan.
     n_warmup : int, optional
         For each chain; by default 100 + 25 p, for p numbers to sample.
     n_jobs : int, optional

@@ -23,7 +23,7 @@ class Posterior:
     accepted : ndarray of bool, shape (chain, draw)
         Whether the chain moved there.
     n_particles : int
-        As given or chosen. Under "auto", single steps may have taken more or fewer.
+        As given, or as "auto" chose it before moving any particles to the noisy steps.
     interrupted : bool
         Whether Ctrl-C cut the chains short.
     backend, seed

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import sqmc_xp as sx
+from sqmc_xp import distributions as dist
 from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.setup import Filter, Options
 from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
@@ -76,3 +77,15 @@ def test_otherwise_all_steps_take_the_same_number(y, options):
     likelihood, n = sized(y, **options)
     assert n >= 128
     assert (likelihood.options.n_particles, likelihood.reinforcement) == (n, None)
+
+
+def test_a_sum_that_overflows_is_a_refusal():
+    class Sharp(Offset):
+        def observation(self, t, x):
+            return dist.Normal(0 * x, 1e-154)
+
+    space = Prior({"offset": stats.norm()}).space
+    likelihood = Likelihood.of(Sharp, np.ones(9), space, Options.read(n_particles=8, seed=0))
+    evaluation = likelihood(np.zeros(1), 0)
+    assert evaluation.log_likelihood == -np.inf
+    assert "overflow" in evaluation.refusal
