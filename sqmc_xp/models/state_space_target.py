@@ -53,7 +53,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return prior
 
     def transition(self, t: int, x_prev: Array) -> Law:
-        return Law(self.backend, self.model, "transition", t, t, x_prev).over_states(self.dim)
+        return self.law("transition", t, t, x_prev)
 
     def kernel(self, t: int, x_prev: Array) -> Law:
         transition = self.transition(t, x_prev)

@@ -64,16 +64,14 @@ def _operands(
 
 
 def _flat(operand: Array, shape: tuple[int, ...]) -> Array:
-    """Lay an operand out as (1 or d, 1 or n). This is `by_axis`, without the call."""
+    """Lay an operand out as (1 or d, 1 or n)."""
     if operand.ndim < 2:
-        rows = operand[:, None]
-    elif len(shape) == 2:
-        rows = operand.T
-    else:
+        return by_axis(operand[None])
+    if len(shape) > 2:
         width = operand.shape[-1]
         spread = np.broadcast_to(operand, (*shape[:-1], width))
-        rows = np.moveaxis(spread, -1, 0).reshape(width, -1)
-    return rows if rows.flags.carray else rows.copy()
+        operand = np.moveaxis(spread, -1, 0).reshape(width, -1).T
+    return by_axis(operand)
 
 
 @helper
