@@ -21,6 +21,7 @@ NoisyFunction: TypeAlias = Callable[[Vector], Vector]
 MOST_ROUNDS = 40
 _AT_CENTRE = 4  # evaluations, which measure the noise
 _MOST_REPEATS = 10
+_FARTHEST = 3.5  # standard errors; beyond, the fifth derivatives bias the gradient too
 _WIDEST = 1e8  # times the first axes; a direction that is still flat then is flat
 
 
@@ -103,6 +104,8 @@ def climb(f: NoisyFunction, centre: Vector, scales: Vector, precision: float | N
                 points = centre + offsets @ axes.T
                 surface, noise = _refine(f, points, offsets, values, noise, precision)
             if surface.is_summit:
+                if precision is not None:
+                    surface = _without_skew(f, surface, centre, axes, offsets, noise, precision)
                 inverse = axes @ surface.new_axes @ surface.new_axes.T
                 error = inverse @ surface.gradient_cov @ inverse.T
                 return Summit(
@@ -143,7 +146,36 @@ def _refine(
         repeats.append(values)
         noise = math.sqrt(np.var(repeats, axis=0, ddof=1).mean())
         surface = _Quadratic.fit(offsets, np.mean(repeats, axis=0), noise / math.sqrt(len(repeats)))
-        error = max(math.sqrt(np.diag(surface.gradient_cov).max()), surface.curvature_error / 2)
-        if error < precision:
+        slope_error = 4 / 3 * math.sqrt(np.diag(surface.gradient_cov).max())  # once unskewed
+        if max(slope_error, surface.curvature_error / 2) < precision:
             break
     return surface, noise
+
+
+def _without_skew(
+    f: NoisyFunction,
+    near: _Quadratic,
+    centre: Vector,
+    axes: Vector,
+    offsets: Vector,
+    noise: float,
+    precision: float,
+) -> _Quadratic:
+    """Take the third derivatives out of the gradient, by Richardson's extrapolation.
+
+    They add a term that grows as the square of the design's radius, so a second design of
+    another radius measures it. A wider one is the more precise, where it can be had.
+    """
+    for ratio in (2, 0.5) if 2 * offsets.max() < _FARTHEST else (0.5,):
+        points = centre + ratio * offsets @ axes.T
+        if np.isfinite(values := f(points)).all():
+            other, _ = _refine(f, points, ratio * offsets, values, noise, precision)
+            share = 1 / (1 - ratio**2)
+            near = near._replace(
+                gradient=(1 - share) * near.gradient + share * other.gradient,
+                gradient_cov=(1 - share) ** 2 * near.gradient_cov + share**2 * other.gradient_cov,
+            )
+            break
+    # The step is now long enough for the curvature's error to show in it.
+    from_curvature = near.curvature_error**2 * (near.step @ near.step) * np.eye(len(centre))
+    return near._replace(gradient_cov=near.gradient_cov + from_curvature)

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 import sqmc_xp as sx
+from sqmc_xp.inference.surface import climb
 from tests.inference import problems
 from tests.inference.problems import Offset, Volatility, local_level
 
@@ -120,3 +121,17 @@ def test_it_says_when_the_likelihood_is_too_noisy():
 def test_bad_calls(arguments, error, words):
     with pytest.raises(error, match=words):
         sx.fit(**{"build": Offset, "y": [1.0], "start": {"offset": 1.0}} | arguments)
+
+
+@pytest.mark.parametrize("noise", [0.03, 0.3])
+def test_a_skewed_likelihood_gives_no_bias_and_an_honest_error(noise):
+    rng, n_runs = np.random.default_rng(0), 200
+
+    def log_likelihood(z):  # of the log-variance of ten normal values, which peaks at zero
+        return -5 * (z[:, 0] + np.exp(-z[:, 0])) + rng.normal(0, noise, len(z))
+
+    summits = [climb(log_likelihood, np.zeros(1), np.array([0.3]), 0.04) for _ in range(n_runs)]
+    errors = np.array([summit.centre[0] for summit in summits])
+    stated = np.sqrt(np.mean([summit.monte_carlo_cov for summit in summits]))
+    assert abs(errors.mean()) < stated / 2
+    assert abs(np.log(errors.std() / stated)) < np.log(1.5)
