@@ -25,17 +25,17 @@ from sqmc_xp.filtering.forecasting import forecast
 from sqmc_xp.filtering.online import OnlineFilter
 from sqmc_xp.inference.gibbs import particle_gibbs
 from sqmc_xp.inference.maximum_likelihood import fit
-from sqmc_xp.inference.particle_mcmc import pmmh
+from sqmc_xp.inference.pmmh.driver import pmmh
 from sqmc_xp.inference.replicates import replicate
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.kalman import kalman_smoother
-from sqmc_xp.models.simulation import simulate
 from sqmc_xp.smoothing.additive import smooth_additive
 from sqmc_xp.smoothing.fixed_lag import smooth_fixed_lag
 from sqmc_xp.smoothing.forward import smooth_forward
 from sqmc_xp.smoothing.marginal import smooth_marginals
-from sqmc_xp.smoothing.sampling import sample_paths
+from sqmc_xp.smoothing.sampling.driver import sample_paths
 from sqmc_xp.smoothing.two_filter import smooth_two_filter
+from sqmc_xp.targets.simulation import simulate
 
 __version__ = "0.1.0"
 

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from sqmc_xp import _arguments
 from sqmc_xp.filtering.forecasting import Forecast
 from sqmc_xp.filtering.results import Marginals, WeightedClouds
-from sqmc_xp.models.data import Labels, read_observations
+from sqmc_xp.observations.labels import Labels
+from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.smoothing.paths import Paths
 
 if TYPE_CHECKING:

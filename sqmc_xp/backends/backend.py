@@ -89,12 +89,6 @@ class Backend:
     def __repr__(self) -> str:
         return f"Backend({self.name!r}, device={self.device!r}, dtype={self._dtype_name!r})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A module cannot be pickled, so another process looks the backend up by name.
-        from sqmc_xp.backends.registry import resolve
-
-        return resolve, (self.name, self._dtype_name)
-
     def _selected(self, name: str, dtype_name: str) -> "Backend":
         """Return a copy with the name and the dtype that the user asked for."""
         chosen = object.__new__(type(self))

@@ -1,5 +1,6 @@
 """Which backends there are, and which one is in use."""
 
+import copyreg
 import os
 import threading
 import warnings
@@ -175,6 +176,7 @@ def _create(name: str, factory: Callable[[], Backend], dtype_name: str) -> Backe
     if not isinstance(backend, Backend):
         raise TypeError(f"the factory of backend {name!r} returned {backend!r}, not a Backend")
     chosen = backend._selected(name, dtype_name)
+    copyreg.pickle(type(chosen), _by_name)  # it may be of a subclass
     try:
         chosen.full(1, 0.0)
     except (TypeError, ValueError) as error:
@@ -184,6 +186,14 @@ def _create(name: str, factory: Callable[[], Backend], dtype_name: str) -> Backe
     if name == "cupy":
         _try_kernels(chosen)
     return chosen
+
+
+def _by_name(backend: Backend) -> tuple[Any, ...]:
+    """A module cannot be pickled, so another process looks the backend up by name."""
+    return resolve, (backend.name, backend.dtype_name)
+
+
+copyreg.pickle(Backend, _by_name)
 
 
 def _try_kernels(backend: Backend) -> None:

@@ -16,9 +16,9 @@ from sqmc_xp.backends.trials import TRIALS, mismatch
 from sqmc_xp.filtering.batch import particle_filter
 from sqmc_xp.models import LinearGaussian
 from sqmc_xp.models.kalman import kalman_smoother
-from sqmc_xp.models.simulation import simulate
 from sqmc_xp.smoothing.marginal import smooth_marginals
-from sqmc_xp.smoothing.sampling import sample_paths
+from sqmc_xp.smoothing.sampling.driver import sample_paths
+from sqmc_xp.targets.simulation import simulate
 
 _PACKAGES = (
     "numpy", "scipy", "numba", "array-api-compat", "cupy", "cupy-cuda12x", "cupy-cuda13x",

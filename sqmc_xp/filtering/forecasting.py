@@ -17,10 +17,10 @@ from sqmc_xp.filtering.passes import run_pass
 from sqmc_xp.filtering.results import Keeper, Visitor, WeightedClouds
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
-from sqmc_xp.models.series import Series
-from sqmc_xp.models.state_space_target import StateSpaceTarget
+from sqmc_xp.observations.series import Series
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
+from sqmc_xp.targets.state_space import StateSpaceTarget
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,11 +16,12 @@ from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
 from sqmc_xp.filtering.setup import Filter, Options
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import StateSpaceModel
-from sqmc_xp.models.data import Labels, read_observation
-from sqmc_xp.models.probe import could_hide_an_axis, probe_steps
-from sqmc_xp.models.series import Series
-from sqmc_xp.models.state_space_target import StateSpaceTarget
+from sqmc_xp.observations.labels import Labels
+from sqmc_xp.observations.reading import read_observation
+from sqmc_xp.observations.series import Series
 from sqmc_xp.qmc._streams import Seed, SeedLike
+from sqmc_xp.targets.probe import could_hide_an_axis, probe_steps
+from sqmc_xp.targets.state_space import StateSpaceTarget
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, activated, to_numpy
 from sqmc_xp.errors import DegeneracyWarning, DegenerateWeightsError
-from sqmc_xp.models.calls import scrutiny
+from sqmc_xp.targets.calls import scrutiny
 
 STEPS_PER_CHECK = 32
 _HANDFUL = 5  # an effective sample size

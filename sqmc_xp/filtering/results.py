@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sqmc_xp.backends import Array, Backend, activated, read_only, to_numpy
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
-from sqmc_xp.models.data import Labels
+from sqmc_xp.observations.labels import Labels
 from sqmc_xp.qmc._streams import Seed
 
 Visitor: TypeAlias = Callable[[int, Cloud], None]

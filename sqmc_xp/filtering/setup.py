@@ -9,13 +9,14 @@ from sqmc_xp.filtering import samplers
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
-from sqmc_xp.models.data import Labels, read_observations
-from sqmc_xp.models.probe import probe
-from sqmc_xp.models.series import Series
-from sqmc_xp.models.state_space_target import StateSpaceTarget
-from sqmc_xp.models.target import FeynmanKacTarget, Target
+from sqmc_xp.observations.labels import Labels
+from sqmc_xp.observations.reading import read_observations
+from sqmc_xp.observations.series import Series
 from sqmc_xp.qmc._sobol import MOST_POINTS
 from sqmc_xp.qmc._streams import Seed, SeedLike, fixed_seed
+from sqmc_xp.targets.probe import probe
+from sqmc_xp.targets.state_space import StateSpaceTarget
+from sqmc_xp.targets.target import FeynmanKacTarget, Target
 
 
 class FilterOptions(TypedDict, total=False):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from sqmc_xp.backends import Array, Backend
 from sqmc_xp.filtering.cloud import Cloud, hilbert_sorted
 from sqmc_xp.filtering.samplers import Sampler
-from sqmc_xp.models.target import Target
+from sqmc_xp.targets.target import Target
 
 
 class Selection(NamedTuple):

@@ -7,7 +7,7 @@ from sqmc_xp.backends import activated
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
-from sqmc_xp.models.probe import could_hide_an_axis, probe
+from sqmc_xp.targets.probe import could_hide_an_axis, probe
 
 
 class Reinforcement(NamedTuple):

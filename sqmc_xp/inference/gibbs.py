@@ -18,11 +18,11 @@ from sqmc_xp.filtering.samplers import MonteCarlo
 from sqmc_xp.filtering.setup import Filter, Options
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
-from sqmc_xp.models.data import read_observations
+from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import SeedLike, Stream
 from sqmc_xp.smoothing.backward import BackwardKernel
-from sqmc_xp.smoothing.front import Front, front_at
 from sqmc_xp.smoothing.paths import Paths
+from sqmc_xp.smoothing.sampling.front import Front, front_at
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

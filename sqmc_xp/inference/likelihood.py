@@ -15,7 +15,7 @@ from sqmc_xp.filtering.setup import Filter, Options
 from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
 from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.inference.parameters import Space, Vector
-from sqmc_xp.models.data import read_observations
+from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import Stream
 
 

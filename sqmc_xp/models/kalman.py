@@ -11,8 +11,8 @@ import numpy as np
 from sqmc_xp.distributions.covariance import KnownCovariance
 from sqmc_xp.errors import DataError, ModelError
 from sqmc_xp.models.conditioning import Matrix, symmetric
-from sqmc_xp.models.data import read_observations
 from sqmc_xp.models.linear_gaussian import LinearGaussian
+from sqmc_xp.observations.reading import read_observations
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -17,10 +17,10 @@ from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
 from sqmc_xp.filtering.setup import Filter, FilterOptions, Options
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
-from sqmc_xp.models.calls import is_scrutinising
 from sqmc_xp.qmc._streams import Stream
 from sqmc_xp.smoothing.backward import BackwardKernel
-from sqmc_xp.smoothing.mcmc import chain
+from sqmc_xp.smoothing.sampling.mcmc import chain
+from sqmc_xp.targets.calls import is_scrutinising
 
 Term: TypeAlias = Callable[[int, Array | None, Array], Any]
 

@@ -17,11 +17,11 @@ from sqmc_xp.backends.portable.backward import (
 from sqmc_xp.backends.portable.gaussian import apply_matrix
 from sqmc_xp.distributions.gaussian import Gaussian
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.models.target import Target, log_product
 from sqmc_xp.qmc._streams import Stream, to_ticks
 from sqmc_xp.smoothing import grid
 from sqmc_xp.smoothing.grid import Grid
 from sqmc_xp.smoothing.grid_draws import EXTRA_COST, grid_draws, run_length
+from sqmc_xp.targets.target import Target, log_product
 
 _NEEDS_A_DENSITY = (
     "A backward pass needs the transition's density. Give every component some noise, or use "

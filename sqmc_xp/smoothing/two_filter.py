@@ -21,12 +21,12 @@ from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
 from sqmc_xp.filtering.results import Keeper, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
-from sqmc_xp.models.reversed import ReversedTarget
-from sqmc_xp.models.target import log_product
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed, to_ticks
 from sqmc_xp.smoothing.backward import BackwardKernel
 from sqmc_xp.smoothing.marginal import SmoothedMarginals
+from sqmc_xp.targets.reversed import ReversedTarget
+from sqmc_xp.targets.target import log_product
 
 
 class _Meeting(NamedTuple):

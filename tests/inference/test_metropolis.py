@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 from sqmc_xp.inference.likelihood import Evaluation
-from sqmc_xp.inference.metropolis import Kernel, State, Trial
-from sqmc_xp.inference.proposal import Proposal
+from sqmc_xp.inference.pmmh.metropolis import Kernel, State, Trial
+from sqmc_xp.inference.pmmh.proposal import Proposal
 from sqmc_xp.inference.surface import climb
 from tests.montecarlo import assert_agrees
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
-from sqmc_xp.inference import metropolis
+from sqmc_xp.inference.pmmh import metropolis
 from tests.examples import case, smoother_estimates
 from tests.inference.problems import Offset, local_level, local_level_log_likelihood
 from tests.montecarlo import assert_agrees

@@ -10,8 +10,8 @@ from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.setup import Filter, Options
 from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
 from sqmc_xp.inference.likelihood import Likelihood, Survey
+from sqmc_xp.inference.pmmh.sizing import with_enough_particles
 from sqmc_xp.inference.prior import Prior
-from sqmc_xp.inference.sizing import with_enough_particles
 from sqmc_xp.qmc._streams import Stream
 from tests.examples import case
 from tests.inference.problems import Offset

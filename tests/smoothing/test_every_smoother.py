@@ -64,7 +64,7 @@ PROBLEMS = {
 
 @pytest.fixture(autouse=True)
 def _mixed_points_mix(monkeypatch):
-    monkeypatch.setattr("sqmc_xp.smoothing.path_points._MIXED_STEPS", 2)
+    monkeypatch.setattr("sqmc_xp.smoothing.sampling.points._MIXED_STEPS", 2)
 
 
 def estimates(smoother, name, n_particles, n_runs=10, **options):

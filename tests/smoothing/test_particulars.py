@@ -10,7 +10,7 @@ from scipy import stats
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.models import BearingsOnly, LinearGaussian, PoissonAR, StochasticVolatility
-from sqmc_xp.smoothing import rejection
+from sqmc_xp.smoothing.sampling import rejection
 from tests import exact
 from tests.examples import THREE_D, Autoregression, case, smoother_estimates
 from tests.models.test_mistakes import variant

@@ -9,9 +9,9 @@ from sqmc_xp.backends import Array, Backend
 from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS
 from sqmc_xp.errors import DataError, DegenerateWeightsError, ModelError
 from sqmc_xp.models.base import StateSpaceModel
-from sqmc_xp.models.calls import Call, Law, is_scrutinising
-from sqmc_xp.models.series import Series
-from sqmc_xp.models.target import Target, log_product
+from sqmc_xp.observations.series import Series
+from sqmc_xp.targets.calls import Call, Law, is_scrutinising
+from sqmc_xp.targets.target import Target, log_product
 
 
 class StateSpaceTarget(Target[StateSpaceModel]):

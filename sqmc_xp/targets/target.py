@@ -9,9 +9,9 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, Backend, array_namespace
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import FeynmanKac
-from sqmc_xp.models.calls import Call, Law
-from sqmc_xp.models.hints import check_methods
-from sqmc_xp.models.snapshot import AnyModel, snapshot
+from sqmc_xp.targets.calls import Call, Law
+from sqmc_xp.targets.hints import check_methods
+from sqmc_xp.targets.snapshot import AnyModel, snapshot
 
 
 def log_product(first: Array, second: Array) -> Array:

@@ -9,10 +9,10 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import activated
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.models.base import StateSpaceModel
-from sqmc_xp.models.calls import Law, scrutiny
-from sqmc_xp.models.hints import check_methods
-from sqmc_xp.models.snapshot import snapshot
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
+from sqmc_xp.targets.calls import Law, scrutiny
+from sqmc_xp.targets.hints import check_methods
+from sqmc_xp.targets.snapshot import snapshot
 
 
 def simulate(

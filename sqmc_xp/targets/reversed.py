@@ -5,10 +5,10 @@ from typing import Any
 from sqmc_xp.backends import Array, activated
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import StateSpaceModel
-from sqmc_xp.models.calls import Law
-from sqmc_xp.models.probe import probe_reversal
-from sqmc_xp.models.state_space_target import StateSpaceTarget
-from sqmc_xp.models.target import Target, log_product
+from sqmc_xp.targets.calls import Law
+from sqmc_xp.targets.probe import probe_reversal
+from sqmc_xp.targets.state_space import StateSpaceTarget
+from sqmc_xp.targets.target import Target, log_product
 
 _NEEDS_A_DENSITY = "Two-filter smoothing needs one; smooth_fixed_lag does not."
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from sqmc_xp.filtering.passes import collected_warnings
 from sqmc_xp.inference.likelihood import Likelihood, Survey
-from sqmc_xp.inference.metropolis import State, Trial
 from sqmc_xp.inference.parameters import Vector
+from sqmc_xp.inference.pmmh.metropolis import State, Trial
+from sqmc_xp.inference.pmmh.proposal import Proposal
 from sqmc_xp.inference.prior import Prior
-from sqmc_xp.inference.proposal import Proposal
 from sqmc_xp.inference.surface import climb
 
 

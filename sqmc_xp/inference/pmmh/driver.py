@@ -14,13 +14,13 @@ from sqmc_xp.backends import get_backend, read_only
 from sqmc_xp.filtering.passes import progress_bar
 from sqmc_xp.filtering.setup import FilterOptions, Options
 from sqmc_xp.inference.likelihood import Likelihood, Survey
-from sqmc_xp.inference.metropolis import Kernel, State
 from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.inference.parameters import Vector
-from sqmc_xp.inference.pilot import first_proposal, starting_state
+from sqmc_xp.inference.pmmh.metropolis import Kernel, State
+from sqmc_xp.inference.pmmh.pilot import first_proposal, starting_state
+from sqmc_xp.inference.pmmh.sizing import with_enough_particles
 from sqmc_xp.inference.posterior import Posterior
 from sqmc_xp.inference.prior import Prior
-from sqmc_xp.inference.sizing import with_enough_particles
 from sqmc_xp.qmc._streams import SeedLike, Stream
 
 _PILOT_PARTICLES = 512

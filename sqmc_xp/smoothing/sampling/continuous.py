@@ -16,9 +16,9 @@ from sqmc_xp.backends.portable.hilbert import cells_of_keys
 from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.models.calls import is_scrutinising
 from sqmc_xp.qmc._hilbert import bits_per_axis
-from sqmc_xp.smoothing.front import Front
+from sqmc_xp.smoothing.sampling.front import Front
+from sqmc_xp.targets.calls import is_scrutinising
 
 _MOST_DIMENSIONS = 10  # beyond this, the cells that a one-word key can name are too coarse
 

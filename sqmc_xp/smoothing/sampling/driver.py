@@ -15,13 +15,13 @@ from sqmc_xp.filtering.memory import fits_budget, require_room
 from sqmc_xp.filtering.passes import run_pass
 from sqmc_xp.filtering.results import Keeper, Visitor
 from sqmc_xp.qmc._streams import SeedLike, fixed_seed
-from sqmc_xp.smoothing.continuous import between_particles, key_bits, require_continuous
-from sqmc_xp.smoothing.exact import draw_exactly
-from sqmc_xp.smoothing.front import Front, StepBack, front_at
-from sqmc_xp.smoothing.mcmc import draw_by_mcmc
-from sqmc_xp.smoothing.path_points import KINDS, PathPoints
 from sqmc_xp.smoothing.paths import Paths, warn_if_coalesced
-from sqmc_xp.smoothing.rejection import draw_by_rejection
+from sqmc_xp.smoothing.sampling.continuous import between_particles, key_bits, require_continuous
+from sqmc_xp.smoothing.sampling.exact import draw_exactly
+from sqmc_xp.smoothing.sampling.front import Front, StepBack, front_at
+from sqmc_xp.smoothing.sampling.mcmc import draw_by_mcmc
+from sqmc_xp.smoothing.sampling.points import KINDS, PathPoints
+from sqmc_xp.smoothing.sampling.rejection import draw_by_rejection
 
 
 class _Method(NamedTuple):

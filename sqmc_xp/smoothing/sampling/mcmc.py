@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from sqmc_xp.backends import Array
 from sqmc_xp.qmc._streams import Stream
 from sqmc_xp.smoothing.backward import BackwardKernel
-from sqmc_xp.smoothing.front import StepBack
+from sqmc_xp.smoothing.sampling.front import StepBack
 
 N_MOVES = 2
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.errors import ModelError
-from sqmc_xp.models.hints import SHAPE_RULE
-from sqmc_xp.models.state_space_target import StateSpaceTarget
-from sqmc_xp.models.target import Target
 from sqmc_xp.qmc._streams import Stream
+from sqmc_xp.targets.hints import SHAPE_RULE
+from sqmc_xp.targets.state_space import StateSpaceTarget
+from sqmc_xp.targets.target import Target
 
 
 def probe(fk: Target[Any], n_particles: int) -> None:

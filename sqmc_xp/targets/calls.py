@@ -18,8 +18,8 @@ from sqmc_xp.distributions import Distribution
 from sqmc_xp.distributions.base import log_bound_of
 from sqmc_xp.distributions.parameters import JOIN_ALONG_IT, KEEP_THE_LAST_AXIS
 from sqmc_xp.errors import ModelError
-from sqmc_xp.models import hints
 from sqmc_xp.models.base import Model
+from sqmc_xp.targets import hints
 
 _scrutinising = ContextVar("sqmc_xp.scrutiny", default=False)
 _HOST_ARRAYS, _INTEGERS = (np.ndarray, np.generic), (int, np.integer)

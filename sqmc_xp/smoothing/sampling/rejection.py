@@ -10,7 +10,7 @@ from sqmc_xp.backends import Array, Backend
 from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.smoothing.backward import BackwardKernel
-from sqmc_xp.smoothing.front import StepBack
+from sqmc_xp.smoothing.sampling.front import StepBack
 
 _SLACK = 1e-3  # by which rounding may take a log-density above its bound
 

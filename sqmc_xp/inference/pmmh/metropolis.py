@@ -21,7 +21,7 @@ import numpy as np
 
 from sqmc_xp.inference.likelihood import Likelihood
 from sqmc_xp.inference.parameters import Vector
-from sqmc_xp.inference.proposal import Proposal
+from sqmc_xp.inference.pmmh.proposal import Proposal
 
 _WALK_ACCEPTANCE = 0.25
 _MOST_FILTERS_PER_STRIDE = 16

@@ -2,7 +2,7 @@
 
 from sqmc_xp.backends import Array
 from sqmc_xp.qmc._hilbert import integer_order, inverse_permutation
-from sqmc_xp.smoothing.front import StepBack
+from sqmc_xp.smoothing.sampling.front import StepBack
 
 
 def draw_exactly(step: StepBack) -> Array:

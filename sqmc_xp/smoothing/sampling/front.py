@@ -8,9 +8,9 @@ from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
-from sqmc_xp.models.calls import is_scrutinising
 from sqmc_xp.smoothing.backward import BackwardKernel
-from sqmc_xp.smoothing.path_points import PathPoints
+from sqmc_xp.smoothing.sampling.points import PathPoints
+from sqmc_xp.targets.calls import is_scrutinising
 
 
 class Front(NamedTuple):

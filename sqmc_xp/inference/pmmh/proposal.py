@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqmc_xp.inference.parameters import Vector
-from sqmc_xp.inference.surrogate import Surrogate
+from sqmc_xp.inference.pmmh.surrogate import Surrogate
 
 _DEGREES_OF_FREEDOM = 4  # heavy tails, or the chain would stick wherever the posterior's are
 # On the log scale, how far the tilt may take the guess below and above its usual level. The

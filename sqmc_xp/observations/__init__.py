@@ -1,0 +1,1 @@
+"""The data: reading them, their labels, and their place on the device."""

@@ -1,0 +1,1 @@
+"""The ways to draw whole paths backwards, and their driver."""
