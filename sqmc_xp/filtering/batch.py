@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
+from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
 from sqmc_xp.filtering.results import WeightedClouds
-from sqmc_xp.filtering.setup import Filter, Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.qmc._streams import SeedLike
 
@@ -46,9 +47,9 @@ def particle_filter(
     model: StateSpaceModel | FeynmanKac,
     y: Any = None,
     *,
-    n_particles: int = 1024,
-    method: str = "sqmc",
-    proposal: str = "auto",
+    n_particles: int = Options.n_particles,
+    method: str = Options.method,
+    proposal: str = Options.proposal,
     points: Any = None,
     resampling: str | None = None,
     ess_threshold: float | None = None,

@@ -12,8 +12,9 @@ from sqmc_xp.backends import Array, activated, get_backend, read_only, to_numpy
 from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering import saving
 from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.setup import Filter, Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.observations.labels import Labels
@@ -53,9 +54,9 @@ class OnlineFilter:
         self,
         model: StateSpaceModel,
         *,
-        n_particles: int = 1024,
-        method: str = "sqmc",
-        proposal: str = "auto",
+        n_particles: int = Options.n_particles,
+        method: str = Options.method,
+        proposal: str = Options.proposal,
         points: Any = None,
         resampling: str | None = None,
         ess_threshold: float | None = None,

@@ -13,7 +13,7 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import Backend, to_numpy
 from sqmc_xp.errors import DataError
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.filtering.setup import Options
+from sqmc_xp.filtering.options import Options
 
 FORMAT = "sqmc_xp.OnlineFilter"
 VERSION = 1

@@ -1,106 +1,19 @@
 """From a user's arguments to the target and the sampler that a filter runs on."""
 
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any
 
-from sqmc_xp import _arguments
 from sqmc_xp.backends import Backend, activated, get_backend
 from sqmc_xp.filtering import samplers
-from sqmc_xp.filtering.memory import require_room
+from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.observations.labels import Labels
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.observations.series import Series
-from sqmc_xp.qmc._sobol import MOST_POINTS
-from sqmc_xp.qmc._streams import Seed, SeedLike, fixed_seed
 from sqmc_xp.targets.probe import probe
 from sqmc_xp.targets.state_space import StateSpaceTarget
 from sqmc_xp.targets.target import FeynmanKacTarget, Target
-
-
-class FilterOptions(TypedDict, total=False):
-    """The options of `particle_filter`, for the functions that run a filter of their own."""
-
-    n_particles: int
-    method: str
-    proposal: str
-    points: Any
-    resampling: str | None
-    ess_threshold: float | None
-    history: str
-    seed: SeedLike
-
-
-@dataclass(frozen=True)
-class Options:
-    """A filter's options, checked, and with their defaults filled in."""
-
-    n_particles: int
-    method: str
-    proposal: str
-    points: Any
-    resampling: str | None
-    ess_threshold: float | None
-    seed: Seed
-
-    @classmethod
-    def read(
-        cls,
-        *,
-        n_particles: int = 1024,
-        method: str = "sqmc",
-        proposal: str = "auto",
-        points: Any = None,
-        resampling: str | None = None,
-        ess_threshold: float | None = None,
-        seed: SeedLike = None,
-    ) -> "Options":
-        """Check the options that `particle_filter` documents."""
-        n_particles = _arguments.integer("n_particles", n_particles)
-        _arguments.choice("proposal", proposal, ("auto", "bootstrap", "guided", "auxiliary"))
-        if _arguments.choice("method", method, ("sqmc", "smc")) == "sqmc":
-            for name, value in (("resampling", resampling), ("ess_threshold", ess_threshold)):
-                if value is not None:
-                    raise ValueError(
-                        f"{name} is for method='smc'; SQMC resamples with its points at every step"
-                    )
-            points = _read_points(points)
-        else:
-            if points is not None:
-                raise ValueError("points is for method='sqmc'; SMC uses independent uniforms")
-            resampling = "systematic" if resampling is None else resampling
-            _arguments.choice("resampling", resampling, samplers.RESAMPLING_SCHEMES)
-            ess_threshold = 0.5 if ess_threshold is None else ess_threshold
-            ess_threshold = _arguments.fraction("ess_threshold", ess_threshold)
-        seed = fixed_seed(seed)
-        return cls(n_particles, method, proposal, points, resampling, ess_threshold, seed)
-
-    @classmethod
-    def for_one_pass(cls, options: FilterOptions) -> "Options":
-        """Check the options of a filter that keeps no history."""
-        given: dict[str, Any] = dict(options)
-        if unknown := sorted(given.keys() - FilterOptions.__annotations__.keys()):
-            raise TypeError(f"{unknown[0]} is not an option of this function or of particle_filter")
-        _arguments.choice(
-            "history, which is not kept,", given.pop("history", "auto"), ("auto", "none")
-        )
-        return cls.read(**given)
-
-    def sampler(self, backend: Backend, dim: int) -> samplers.Sampler:
-        """Return the source of uniforms, if there is room for that many particles."""
-        n = self.n_particles
-        working_set = n * (8 * dim + 16) * backend.itemsize
-        require_room(backend, working_set, f"n_particles={n}", "Use fewer particles.")
-        _arguments.integer("n_particles", n, most=MOST_POINTS)
-        common = (backend, self.seed, n, dim)
-        if self.resampling is not None and self.ess_threshold is not None:
-            return samplers.MonteCarlo(*common, self.resampling, self.ess_threshold)
-        if self.points == "sobol":
-            return samplers.ScrambledSobol(*common)
-        if self.points == "unscrambled":
-            return samplers.UnscrambledSobol(*common)
-        return samplers.SciPyEngine(*common, self.points)
 
 
 @dataclass(frozen=True)
@@ -128,20 +41,6 @@ class Filter:
 
     def step(self, previous: Generation | None, t: int) -> Generation:
         return step(self.fk, self.sampler, previous, t)
-
-
-def _read_points(points: Any) -> Any:
-    if points is None or isinstance(points, str):
-        points = "sobol" if points is None else points
-        return _arguments.choice("points", points, ("sobol", "unscrambled"))
-    from scipy.stats.qmc import QMCEngine
-
-    if not (isinstance(points, type) and issubclass(points, QMCEngine)):
-        raise TypeError(
-            "points must be 'sobol', 'unscrambled' or an engine class such as "
-            f"scipy.stats.qmc.Halton (the class, not an instance), got {points!r}"
-        )
-    return points
 
 
 def _target(model: object, y: Any, proposal: str, backend: Backend) -> tuple[Target[Any], Labels]:

@@ -13,9 +13,10 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, read_only, to_numpy
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
+from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import progress_bar, run_pass, warn
 from sqmc_xp.filtering.samplers import MonteCarlo
-from sqmc_xp.filtering.setup import Filter, Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.observations.reading import read_observations
@@ -62,7 +63,7 @@ def particle_gibbs(
     n_particles: int = 64,
     update: Callable[[Any, Any, np.random.Generator], Any] | None = None,
     n_warmup: int | None = None,
-    proposal: str = "auto",
+    proposal: str = Options.proposal,
     seed: SeedLike = None,
     progress: bool | None = None,
 ) -> GibbsChain:

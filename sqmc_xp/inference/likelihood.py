@@ -10,8 +10,9 @@ import numpy as np
 
 from sqmc_xp.errors import DegenerateWeightsError, ModelError
 from sqmc_xp.filtering.batch import run_filter
+from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import collected_warnings
-from sqmc_xp.filtering.setup import Filter, Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
 from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.inference.parameters import Space, Vector

@@ -9,8 +9,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from sqmc_xp.backends import Backend, get_backend
+from sqmc_xp.filtering.options import FilterOptions, Options
 from sqmc_xp.filtering.passes import collected_warnings, progress_bar
-from sqmc_xp.filtering.setup import FilterOptions, Options
 from sqmc_xp.inference.likelihood import Likelihood, Survey
 from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.inference.parameters import Space, Vector

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple, TypeAlias, Unpack
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.options import FilterOptions, Options
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.setup import Filter, FilterOptions, Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.qmc._streams import Stream

@@ -11,9 +11,10 @@ from sqmc_xp.backends import Array
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import KINDS
 from sqmc_xp.filtering.memory import require_room
+from sqmc_xp.filtering.options import FilterOptions, Options
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
 from sqmc_xp.filtering.results import Keeper, Visitor
-from sqmc_xp.filtering.setup import Filter, FilterOptions, Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.smoothing.marginal import SmoothedMarginals

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Unpack
 from sqmc_xp.backends import Array, activated
 from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.memory import require_room
+from sqmc_xp.filtering.options import FilterOptions, Options
 from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.setup import Filter, FilterOptions, Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.smoothing.paths import Paths, warn_if_coalesced

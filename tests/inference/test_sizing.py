@@ -7,7 +7,8 @@ from scipy import stats
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.filtering.batch import run_filter
-from sqmc_xp.filtering.setup import Filter, Options
+from sqmc_xp.filtering.options import Options
+from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
 from sqmc_xp.inference.likelihood import Likelihood, Survey
 from sqmc_xp.inference.pmmh.sizing import with_enough_particles

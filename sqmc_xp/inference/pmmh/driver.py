@@ -11,8 +11,8 @@ import numpy as np
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import get_backend, read_only
+from sqmc_xp.filtering.options import FilterOptions, Options
 from sqmc_xp.filtering.passes import progress_bar
-from sqmc_xp.filtering.setup import FilterOptions, Options
 from sqmc_xp.inference.likelihood import Likelihood, Survey
 from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.inference.parameters import Vector
