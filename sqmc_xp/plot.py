@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
 from sqmc_xp.filtering.forecasting import Forecast
-from sqmc_xp.filtering.results import Marginals, WeightedClouds
+from sqmc_xp.filtering.results import Marginals, WeightedClouds, clouds_of
 from sqmc_xp.observations.labels import Labels
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.smoothing.paths import Paths
@@ -56,11 +56,11 @@ def states(
         for name, values, style in (("truth", truth, "k-"), ("data", data, "k."))
         if values is not None
     ]
-    ax, times = _axes(ax), _times(result._labels, len(result.mean))
+    ax, times = _axes(ax), _times(clouds_of(result).labels, len(result.mean))
     _draw_bands(ax, times, result, component, levels, label)
     for name, values, style in extras:
         ax.plot(times, values, style, linewidth=0.8, markersize=3, alpha=0.6, label=name)
-    return _finished(ax, result._labels, f"state {component}")
+    return _finished(ax, clouds_of(result).labels, f"state {component}")
 
 
 def paths(
@@ -69,24 +69,26 @@ def paths(
     """Draw `n_paths` of the sampled paths of one component, chosen by weight, and their mean."""
     _require("result", result, Paths, "sample_paths or smooth_forward")
     component, backend = _component(result, component), result.backend
-    n_paths = min(_arguments.integer("n_paths", n_paths), result._size)
+    n_paths = min(_arguments.integer("n_paths", n_paths), clouds_of(result).size)
     ticks = backend.kernels.strata(n_paths, None, False, result.weights)
     chosen = backend.kernels.inverse_cdf(result.weights, ticks)
-    lines = result._collect(lambda cloud: backend.xp.take(cloud.particles[:, component], chosen))
-    ax, times = _axes(ax), _times(result._labels, len(lines))
+    lines = clouds_of(result).collect(
+        lambda cloud: backend.xp.take(cloud.particles[:, component], chosen)
+    )
+    ax, times = _axes(ax), _times(clouds_of(result).labels, len(lines))
     (mean,) = ax.plot(times, result.mean[:, component], linewidth=2, zorder=3, label="mean")
     drawn = ax.plot(times, lines, color=mean.get_color(), alpha=0.25, linewidth=0.6)
     drawn[0].set_label(f"{n_paths} paths")
-    return _finished(ax, result._labels, f"state {component}")
+    return _finished(ax, clouds_of(result).labels, f"state {component}")
 
 
 def ess(run: WeightedClouds, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw the effective sample size of a filter or a marginal smoother at each step."""
     _require("run", run, WeightedClouds, "a filter or a marginal smoother")
     ax = _axes(ax)
-    ax.plot(_times(run._labels, len(run.ess)), run.ess, linewidth=1, label=label)
-    ax.set_ylim(0, max(1.05 * run._size, ax.get_ylim()[1] if len(ax.lines) > 1 else 0))
-    return _finished(ax, run._labels, f"effective sample size, of {run._size}")
+    ax.plot(_times(clouds_of(run).labels, len(run.ess)), run.ess, linewidth=1, label=label)
+    ax.set_ylim(0, max(1.05 * clouds_of(run).size, ax.get_ylim()[1] if len(ax.lines) > 1 else 0))
+    return _finished(ax, clouds_of(run).labels, f"effective sample size, of {clouds_of(run).size}")
 
 
 def forecast(
@@ -105,7 +107,7 @@ def forecast(
     """
     _require("result", result, Forecast, "forecast")
     half: WeightedClouds = getattr(result, _arguments.choice("of", of, ("observations", "states")))
-    component, labels = _component(half, component), half._labels
+    component, labels = _component(half, component), clouds_of(half).labels
     ax, times = _axes(ax), _times(labels, len(half.mean))
     if data is not None:
         values, own = _column("data", data, component), read_observations(data)[1]

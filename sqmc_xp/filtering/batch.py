@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
+from sqmc_xp.filtering.passes import warn_if_degenerate
 from sqmc_xp.filtering.results import WeightedClouds
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
@@ -21,9 +20,7 @@ from sqmc_xp.qmc._streams import SeedLike
 class FilterRun(WeightedClouds):
     """The filtering laws ``p(x_t | y_0 .. y_t)``, and the input of the smoothers."""
 
-    _filter: Filter
     _history: History
-    _last: Cloud
 
     @property
     def log_likelihood(self) -> float:
@@ -37,7 +34,7 @@ class FilterRun(WeightedClouds):
 
     def _details(self) -> list[str]:
         return [
-            f"method={self._filter.options.method!r}",
+            f"method={self._history.filter.options.method!r}",
             f"history={self._history.kind!r}",
             f"log_likelihood={self.log_likelihood:.6g}",
         ]
@@ -112,28 +109,15 @@ def particle_filter(
 
 def run_filter(filter: Filter, history: str, progress: bool | None) -> FilterRun:
     """Run a prepared filter from its first step to its last."""
-    kept, times = History(filter, history), range(filter.fk.n_steps)
-    last, tables = run_pass(
-        filter.backend, filter.step, None, times, visit=kept.record, progress=progress
-    )
-    kept.log_likelihood_steps = tables[0][:, 0]
-    warn_if_degenerate(tables, filter.sampler.n)
+    kept = History(filter, history, progress)
+    warn_if_degenerate(kept.tables, filter.sampler.n)
     return FilterRun(
-        backend=filter.backend,
-        seed=filter.options.seed,
-        _summaries=tables[0],
-        _size=filter.sampler.n,
-        _labels=filter.labels,
-        _held=kept.clouds if kept.kind == "all" else None,
-        _replay=kept.visit,
-        _filter=filter,
-        _history=kept,
-        _last=last.cloud,
+        backend=filter.backend, seed=filter.options.seed, _clouds=kept.sequence(), _history=kept
     )
 
 
-def require_run(run: object) -> FilterRun:
-    """Check the first argument of a function that continues from a filter."""
+def history_of(run: object) -> History:
+    """Check the first argument of a function that continues from a filter, and open it."""
     if not isinstance(run, FilterRun):
         raise TypeError(f"run must be the result of particle_filter, got {type(run).__name__}")
-    return run
+    return run._history

@@ -5,16 +5,16 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, activated
-from sqmc_xp.filtering.batch import FilterRun, require_run
+from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget
-from sqmc_xp.filtering.online import OnlineFilter
-from sqmc_xp.filtering.passes import run_pass
-from sqmc_xp.filtering.results import Keeper, Visitor, WeightedClouds
+from sqmc_xp.filtering.online import OnlineFilter, continuation_of
+from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.results import WeightedClouds
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.observations.series import Series
@@ -68,16 +68,8 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
     holds = fits_budget(backend, n_bytes * backend.itemsize)
 
     def half(name: str) -> WeightedClouds:
-        keeper, replay = Keeper(holds), partial(_predict, filter, last, name)
-        return WeightedClouds(
-            backend=backend,
-            seed=options.seed,
-            _summaries=replay(keeper),
-            _size=options.n_particles,
-            _labels=filter.labels,
-            _held=keeper.held,
-            _replay=replay,
-        )
+        clouds, _ = CloudSequence.record(filter, partial(_predict, filter, last, name), holds=holds)
+        return WeightedClouds(backend=backend, seed=options.seed, _clouds=clouds)
 
     return Forecast(half("states"), half("observations"))
 
@@ -85,18 +77,19 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
 def _continuation(run: FilterRun | OnlineFilter, n_steps: int) -> tuple[Filter, Cloud]:
     """Return a filter for which the next `n_steps` observations are missing, and its start."""
     if isinstance(run, OnlineFilter):
-        if not (width := run._state.observation_dim):
-            raise ValueError("run has observed nothing yet: call update first")
-        return run._filter_on(np.full((n_steps, width), np.nan)), run._cloud
-    filter = require_run(run)._filter
+        return continuation_of(run, n_steps)
+    history = history_of(run)
+    filter = history.filter
     if not isinstance(fk := filter.fk, StateSpaceTarget):
         raise TypeError("run must come from a StateSpaceModel: a FeynmanKac has no observations")
     unseen = Series(fk.backend, np.full((n_steps, fk.y.dim), np.nan), first=fk.n_steps)
     labels = filter.labels.continued(fk.n_steps, n_steps)
-    return replace(filter, fk=fk.with_data(unseen), labels=labels), run._last
+    return replace(filter, fk=fk.with_data(unseen), labels=labels), history.last
 
 
-def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor) -> NDArray[np.float64]:
+def _predict(
+    filter: Filter, last: Cloud, half: str, visit: Visitor, progress: bool | None
+) -> list[Table]:
     fk, backend, gather = filter.fk, filter.backend, filter.backend.kernels.gather
     assert isinstance(fk, StateSpaceTarget)
     noise = SobolSet(backend, filter.sampler.n, fk.y.dim)
@@ -112,11 +105,12 @@ def _predict(filter: Filter, last: Cloud, half: str, visit: Visitor) -> NDArray[
         return _Ahead(cloud, Cloud.weighted(backend, y, cloud.log_weights))
 
     first = fk.y.first
-    _, (table,) = run_pass(
+    _, tables = run_pass(
         backend,
         advance,
         _Ahead(last),
         range(first, fk.n_steps),
         visit=lambda t, ahead: visit(t - first, getattr(ahead, half)),
+        progress=progress,
     )
-    return table
+    return tables

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sqmc_xp import _arguments
 from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget, require_room
 from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 
@@ -18,9 +16,9 @@ KINDS = ("auto", "all", "checkpoints", "none")
 
 
 class History:
-    """Keeps every `stride`-th cloud of a filter, or none."""
+    """A filter that has been run, with every `stride`-th cloud or none. Smoothers work on this."""
 
-    def __init__(self, filter: Filter, kind: str) -> None:
+    def __init__(self, filter: Filter, kind: str, progress: bool | None) -> None:
         backend, n_steps = filter.backend, filter.fk.n_steps
         column = filter.sampler.n * backend.itemsize
         cloud = column * (filter.fk.dim + 1)
@@ -35,14 +33,27 @@ class History:
         elif kind == "checkpoints":
             way_out = "Use fewer particles, or history='none'."
             require_room(backend, 2 * self._stride * cloud, "history='checkpoints'", way_out)
-        self._filter = filter
-        self.clouds: list[Cloud] = []
-        self.log_likelihood_steps: NDArray[np.float64] = np.empty(0)
+        self.filter = filter
+        self._clouds: list[Cloud] = []
+        last, self.tables = run_pass(
+            backend, filter.step, None, range(n_steps), visit=self._record, progress=progress
+        )
+        self.last: Cloud = last.cloud
 
-    def record(self, t: int, generation: Generation) -> None:
-        """Take note of the filter's step `t`."""
+    @property
+    def is_whole(self) -> bool:
+        return self.kind == "all"
+
+    def sequence(self) -> CloudSequence:
+        """Return the filtering laws."""
+        filter, source = self.filter, self._clouds if self.is_whole else self._visit
+        return CloudSequence(
+            filter.backend, filter.labels, filter.sampler.n, self.tables[0], source
+        )
+
+    def _record(self, t: int, generation: Generation) -> None:
         if self.kind != "none" and t % self._stride == 0:
-            self.clouds.append(generation.cloud)
+            self._clouds.append(generation.cloud)
 
     def reader(self) -> Callable[[int], Cloud]:
         """Return a function from `t` to its cloud, which is cheap when asked in sequence."""
@@ -56,7 +67,7 @@ class History:
         def cloud_at(t: int) -> Cloud:
             checkpoint, offset = divmod(t, self._stride)
             if offset == 0:
-                return self.clouds[checkpoint]
+                return self._clouds[checkpoint]
             if t not in segment:
                 segment.clear()
                 self._recompute(checkpoint, segment)
@@ -64,23 +75,22 @@ class History:
 
         return cloud_at
 
-    def visit(self, visitor: Callable[[int, Cloud], None]) -> None:
-        """Show every cloud to `visitor`."""
+    def _visit(self, visitor: Visitor) -> None:
         cloud_at = self.reader()
-        for t in range(self._filter.fk.n_steps):
+        for t in range(self.filter.fk.n_steps):
             visitor(t, cloud_at(t))
 
     def _recompute(self, checkpoint: int, segment: dict[int, Cloud]) -> None:
         first = checkpoint * self._stride
-        times = range(first + 1, min(first + self._stride, self._filter.fk.n_steps))
+        times = range(first + 1, min(first + self._stride, self.filter.fk.n_steps))
         _, tables = run_pass(
-            self._filter.backend,
-            self._filter.step,
-            Generation(self.clouds[checkpoint]),
+            self.filter.backend,
+            self.filter.step,
+            Generation(self._clouds[checkpoint]),
             times,
             visit=lambda t, generation: segment.__setitem__(t, generation.cloud),
         )
-        differs = tables[0][:, 0] != self.log_likelihood_steps[times.start : times.stop]
+        differs = tables[0][:, 0] != self.tables[0][times.start : times.stop, 0]
         if differs.any():
             raise ModelError(
                 f"recomputing t={times[int(differs.argmax())]} from a checkpoint gave another "

@@ -199,3 +199,10 @@ class OnlineFilter:
         values = read_only(to_numpy(summary).astype(float))
         mean, var = np.split(values[2:], 2)
         return Estimate(self.n_steps - 1, mean, var, float(values[1]), self.log_likelihood)
+
+
+def continuation_of(online: OnlineFilter, n_steps: int) -> tuple[Filter, Cloud]:
+    """Return a filter for which the next `n_steps` observations are missing, and its start."""
+    if not (width := online._state.observation_dim):
+        raise ValueError("run has observed nothing yet: call update first")
+    return online._filter_on(np.full((n_steps, width), np.nan)), online._cloud

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,9 @@ from numpy.typing import NDArray
 from sqmc_xp.backends import Array, Backend, activated, to_numpy
 from sqmc_xp.errors import DegeneracyWarning, DegenerateWeightsError
 from sqmc_xp.targets.calls import scrutiny
+
+Table: TypeAlias = NDArray[np.float64]
+"""A row for each step, which holds a `Cloud.summary`."""
 
 STEPS_PER_CHECK = 32
 _HANDFUL = 5  # an effective sample size
@@ -47,7 +50,7 @@ def run_pass(
     visit: Callable[[int, State], None] | None = None,
     progress: bool | None = False,
     label: str = "filtering",
-) -> tuple[State, list[NDArray[np.float64]]]:
+) -> tuple[State, list[Table]]:
     """Apply ``state = advance(state, t)`` for each `t`, and show each new state to `visit`.
 
     Returns the last state, and for each watched cloud its summaries in the order of `times`,
@@ -78,7 +81,7 @@ def _check(
     advance: Callable[[Any, int], Any],
     state: Any,
     stretch: range,
-) -> list[NDArray[np.float64]]:
+) -> list[Table]:
     flat = backend.xp.concat([summary for step in queued for summary in step])
     whole = to_numpy(flat).astype(float).reshape(len(queued), -1)
     edges = accumulate((summary.shape[0] for summary in queued[0]), initial=0)
@@ -107,7 +110,7 @@ def is_a_handful(ess: Any, n_particles: int) -> Any:
     return ess < min(_HANDFUL, n_particles / 20)
 
 
-def warn_if_degenerate(tables: list[NDArray[np.float64]], n_particles: int, first: int = 0) -> None:
+def warn_if_degenerate(tables: list[Table], n_particles: int, first: int = 0) -> None:
     """Warn if some step, counted from `first`, rests on a handful of the particles."""
     ess = np.min([table[:, 1] for table in tables], axis=0)
     few = np.flatnonzero(is_a_handful(ess, n_particles))

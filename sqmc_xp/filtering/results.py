@@ -2,37 +2,19 @@
 
 import importlib
 import importlib.util
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import Array, Backend, activated, read_only, to_numpy
+from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
-from sqmc_xp.observations.labels import Labels
+from sqmc_xp.filtering.sequence import CloudSequence
 from sqmc_xp.qmc._streams import Seed
-
-Visitor: TypeAlias = Callable[[int, Cloud], None]
-
-
-class Keeper:
-    """A visitor that holds the clouds of a pass, if it is to."""
-
-    def __init__(self, holds: bool) -> None:
-        self._holds, self._clouds = holds, dict[int, Cloud]()
-
-    def __call__(self, t: int, cloud: Cloud) -> None:
-        if self._holds:
-            self._clouds[t] = cloud
-
-    @property
-    def held(self) -> list[Cloud] | None:
-        """The clouds in time order, or None."""
-        return [self._clouds[t] for t in sorted(self._clouds)] or None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,16 +31,11 @@ class Marginals:
 
     backend: Backend
     seed: Seed
-    _summaries: NDArray[np.float64]
-    _size: int
-    _labels: Labels
-    _held: Sequence[Cloud] | None
-    _replay: Callable[[Visitor], object] | None = None
-    """Recomputes the clouds, in any order, when they are not held."""
+    _clouds: CloudSequence
 
     def __repr__(self) -> str:
         n_steps, d = self.mean.shape
-        details = [f"T={n_steps}", f"d={d}", f"N={self._size}", *self._details()]
+        details = [f"T={n_steps}", f"d={d}", f"N={self._clouds.size}", *self._details()]
         return f"{type(self).__name__}({', '.join(details)}, backend={self.backend.name!r})"
 
     def _details(self) -> list[str]:
@@ -67,12 +44,12 @@ class Marginals:
     @property
     def mean(self) -> NDArray[np.float64]:
         """The mean at each step, shape (T, d)."""
-        return self._columns(slice(2, self._summaries.shape[1] // 2 + 1))
+        return self._columns(slice(2, self._clouds.summaries.shape[1] // 2 + 1))
 
     @property
     def var(self) -> NDArray[np.float64]:
         """The variance of each component at each step, shape (T, d)."""
-        return self._columns(slice(self._summaries.shape[1] // 2 + 1, None))
+        return self._columns(slice(self._clouds.summaries.shape[1] // 2 + 1, None))
 
     def quantile(self, q: Any) -> NDArray[np.float64]:
         """Return quantiles of each component, in O(T N log N).
@@ -103,7 +80,7 @@ class Marginals:
                 columns.append(xp.take(values, xp.take(order, ranks)))
             return xp.stack(columns, axis=1)
 
-        by_level = np.moveaxis(self._collect(quantiles), 1, 0)
+        by_level = np.moveaxis(self._clouds.collect(quantiles), 1, 0)
         return by_level if levels.ndim else np.asarray(by_level[0])
 
     def expect(self, f: Callable[[Array], Array]) -> NDArray[np.float64]:
@@ -120,15 +97,15 @@ class Marginals:
 
         def average(cloud: Cloud) -> Array:
             values = f(read_only(cloud.live_particles(backend)))
-            if getattr(values, "shape", ())[:1] != (self._size,):
+            if getattr(values, "shape", ())[:1] != (self._clouds.size,):
                 raise ValueError(
-                    f"f must return a value for each particle, shape ({self._size}, ...), "
+                    f"f must return a value for each particle, shape ({self._clouds.size}, ...), "
                     f"got shape {getattr(values, 'shape', ())}; write x[..., 0] for a component"
                 )
             weights = backend.xp.reshape(cloud.weights, (-1,) + (1,) * (values.ndim - 1))
             return backend.xp.sum(weights * backend.real(values), axis=0)
 
-        averages = self._collect(average)
+        averages = self._clouds.collect(average)
         if np.isnan(averages).any():
             t = np.argwhere(np.isnan(averages))[0, 0]
             raise ValueError(f"f is NaN or infinite for some particles at t={t}")
@@ -139,7 +116,9 @@ class Marginals:
 
         The frame is a polars frame if `y` was one, and otherwise a pandas frame.
         """
-        libraries = [self._labels.library] if self._labels.library else ["pandas", "polars"]
+        libraries = (
+            [self._clouds.labels.library] if self._clouds.labels.library else ["pandas", "polars"]
+        )
         library = next(filter(importlib.util.find_spec, libraries), None)
         if library is None:
             raise ImportError("to_dataframe needs pandas or polars: pip install pandas")
@@ -149,27 +128,19 @@ class Marginals:
             for j, column in enumerate(table.T)
         }
         frame = importlib.import_module(library).DataFrame
-        first, index = self._labels.first, self._labels.index
+        first, index = self._clouds.labels.first, self._clouds.labels.index
         if library == "polars":
             return frame(columns)
         return frame(columns, range(first, first + len(self.mean)) if index is None else index)
 
     def _columns(self, which: int | slice) -> NDArray[np.float64]:
-        view: NDArray[np.float64] = read_only(self._summaries[:, which])
+        view: NDArray[np.float64] = read_only(self._clouds.summaries[:, which])
         return view
 
-    def _each(self, function: Callable[[Cloud], Array]) -> list[Array]:
-        """Apply `function` to each cloud, and return the values in time order."""
-        values: list[Array] = [None] * len(self._summaries)
-        with activated(self.backend):
-            if self._held is not None:
-                return [function(cloud) for cloud in self._held]
-            assert self._replay is not None
-            self._replay(lambda t, cloud: values.__setitem__(t, function(cloud)))
-        return values
 
-    def _collect(self, function: Callable[[Cloud], Array]) -> NDArray[np.float64]:
-        return to_numpy(self.backend.xp.stack(self._each(function))).astype(float)
+def clouds_of(result: Marginals) -> CloudSequence:
+    """Return what is behind a result, for the rest of the library to work on."""
+    return result._clouds
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -192,10 +163,12 @@ class WeightedClouds(Marginals):
         return self._stacked("weights", 1)
 
     def _stacked(self, name: str, width: int) -> Array:
-        if self._held is None:
+        if not self._clouds.is_held:
             raise ValueError(
                 f"the {name} are not held in memory. Filter with history='all' to keep them."
             )
-        n_bytes = len(self._held) * self._size * width * self.backend.itemsize
+        n_bytes = len(self.mean) * self._clouds.size * width * self.backend.itemsize
         require_room(self.backend, n_bytes, f"a copy of the {name}", "Use expect or quantile.")
-        return read_only(self.backend.xp.stack(self._each(lambda cloud: getattr(cloud, name))))
+        return read_only(
+            self.backend.xp.stack(self._clouds.each(lambda cloud: getattr(cloud, name)))
+        )

@@ -3,17 +3,14 @@
 from functools import partial
 from typing import Any, NamedTuple, Unpack
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import KINDS
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.options import FilterOptions, Options
-from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.results import Keeper, Visitor
+from sqmc_xp.filtering.passes import Table, run_pass, warn_if_degenerate
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
@@ -62,26 +59,18 @@ def smooth_fixed_lag(
     holds = _arguments.choice("history", options.pop("history", "auto"), KINDS) == "all"
     filter = Filter.prepare(model, y, Options.for_one_pass(options))
     backend, n, n_steps = filter.backend, filter.sampler.n, filter.fk.n_steps
-    lag, keeper = min(lag, n_steps - 1), Keeper(holds)
+    lag = min(lag, n_steps - 1)
     n_clouds = 3 * (lag + 1) + holds * n_steps
     n_bytes = n_clouds * n * (filter.fk.dim + 1) * backend.itemsize
     require_room(backend, n_bytes, f"lag={lag}", "Use a shorter lag, or fewer particles.")
-    tables = _pass(filter, lag, keeper, progress)
-    warn_if_degenerate(tables, n)
-    return SmoothedMarginals(
-        backend=backend,
-        seed=filter.options.seed,
-        _summaries=tables[0],
-        _size=n,
-        _labels=filter.labels,
-        _held=keeper.held,
-        _replay=partial(_pass, filter, lag),
+    clouds, tables = CloudSequence.record(
+        filter, partial(_pass, filter, lag), holds=holds, progress=progress
     )
+    warn_if_degenerate(tables, n)
+    return SmoothedMarginals(backend=backend, seed=filter.options.seed, _clouds=clouds)
 
 
-def _pass(
-    filter: Filter, lag: int, visit: Visitor, progress: bool | None = False
-) -> list[NDArray[np.float64]]:
+def _pass(filter: Filter, lag: int, visit: Visitor, progress: bool | None) -> list[Table]:
     backend, xp, gather = filter.backend, filter.backend.xp, filter.backend.kernels.gather
     n, n_steps = filter.sampler.n, filter.fk.n_steps
 

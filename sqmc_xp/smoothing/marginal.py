@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sqmc_xp import _arguments
-from sqmc_xp.filtering.batch import FilterRun, require_run
+from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.results import Keeper, Visitor, WeightedClouds
+from sqmc_xp.filtering.history import History
+from sqmc_xp.filtering.passes import Table, run_pass, warn_if_degenerate
+from sqmc_xp.filtering.results import WeightedClouds
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.smoothing.backward import BackwardKernel
 
 
@@ -44,27 +43,23 @@ def smooth_marginals(
     ----------
     Doucet, Godsill & Andrieu (2000); Gerber & Chopin (2017), section 5.1.
     """
-    run = require_run(run)
+    history = history_of(run)
     _arguments.choice("method", method, ("auto", "dense", "grid"))
     # Its clouds share the filter's particles, so they are held just where those are.
-    keeper = Keeper(run._held is not None)
-    summaries = _backward_pass(run, method, keeper, progress)
-    warn_if_degenerate([summaries], run._size)
-    return SmoothedMarginals(
-        backend=run.backend,
-        seed=run.seed,
-        _summaries=summaries,
-        _size=run._size,
-        _labels=run._labels,
-        _held=keeper.held,
-        _replay=partial(_backward_pass, run, method),
+    clouds, tables = CloudSequence.record(
+        history.filter,
+        partial(_backward_pass, history, method),
+        holds=history.is_whole,
+        progress=progress,
     )
+    warn_if_degenerate(tables, clouds.size)
+    return SmoothedMarginals(backend=run.backend, seed=run.seed, _clouds=clouds)
 
 
 def _backward_pass(
-    run: FilterRun, method: str, visit: Visitor, progress: bool | None = False
-) -> NDArray[np.float64]:
-    backend, fk, filtered = run.backend, run._filter.fk, run._history.reader()
+    history: History, method: str, visit: Visitor, progress: bool | None
+) -> list[Table]:
+    backend, fk, filtered = history.filter.backend, history.filter.fk, history.reader()
 
     def step_back(later: Cloud | None, t: int) -> Cloud:
         cloud = filtered(t)
@@ -78,4 +73,4 @@ def _backward_pass(
     _, (table,) = run_pass(
         backend, step_back, None, times, visit=visit, progress=progress, label="smoothing"
     )
-    return table[::-1]
+    return [table[::-1]]

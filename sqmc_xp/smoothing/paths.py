@@ -7,8 +7,9 @@ from typing import Any, Self
 from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
-from sqmc_xp.filtering.passes import is_a_handful, run_pass, warn
-from sqmc_xp.filtering.results import Keeper, Marginals
+from sqmc_xp.filtering.passes import Table, is_a_handful, run_pass, warn
+from sqmc_xp.filtering.results import Marginals
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.qmc._hilbert import integer_order
 
@@ -28,23 +29,18 @@ class Paths(Marginals):
     @classmethod
     def of(cls, filter: Filter, paths: Array, log_weights: Array, **fields: Any) -> Self:
         """Summarise (n, T, d) paths that have normalised log-weights."""
-        backend, keeper = filter.backend, Keeper(holds=True)
-        _, (summaries,) = run_pass(
-            backend,
-            lambda _, t: Cloud.weighted(backend, paths[:, t, :], log_weights),
-            None,
-            range(paths.shape[1]),
-            visit=keeper,
-        )
+        backend = filter.backend
+
+        def cloud_at(_: object, t: int) -> Cloud:
+            return Cloud.weighted(backend, paths[:, t, :], log_weights)
+
+        def run(visit: Visitor, progress: bool | None) -> list[Table]:
+            return run_pass(backend, cloud_at, None, range(paths.shape[1]), visit=visit)[1]
+
+        clouds, _ = CloudSequence.record(filter, run, holds=True, size=paths.shape[0])
+        weights = read_only(backend.xp.exp(log_weights))
         return cls(
-            backend=backend,
-            seed=filter.options.seed,
-            weights=read_only(backend.xp.exp(log_weights)),
-            _summaries=summaries,
-            _size=paths.shape[0],
-            _labels=filter.labels,
-            _held=keeper.held,
-            **fields,
+            backend=backend, seed=filter.options.seed, weights=weights, _clouds=clouds, **fields
         )
 
     @cached_property
@@ -53,10 +49,11 @@ class Paths(Marginals):
 
         Paths that are too many for the memory budget are drawn again when first asked for.
         """
-        copies = 2 if self._held is None else 1
-        n_bytes = copies * self._size * self.mean.size * self.backend.itemsize
-        require_room(self.backend, n_bytes, f"holding {self._size} paths", "Lower n_paths.")
-        return read_only(self.backend.xp.stack(self._each(lambda cloud: cloud.particles), axis=1))
+        clouds = self._clouds
+        copies = 1 if clouds.is_held else 2
+        n_bytes = copies * clouds.size * self.mean.size * self.backend.itemsize
+        require_room(self.backend, n_bytes, f"holding {clouds.size} paths", "Lower n_paths.")
+        return read_only(self.backend.xp.stack(clouds.each(lambda cloud: cloud.particles), axis=1))
 
 
 def distinct_ess(backend: Backend, indices: Array, weights: Array, bound: int) -> Array:

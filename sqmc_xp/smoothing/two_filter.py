@@ -9,16 +9,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array
-from sqmc_xp.filtering.batch import FilterRun, require_run
+from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget
-from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
-from sqmc_xp.filtering.results import Keeper, Visitor
+from sqmc_xp.filtering.passes import Table, run_pass, warn_if_degenerate
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.qmc._sobol import SobolSet
@@ -62,39 +60,27 @@ def smooth_two_filter(
     -------
     SmoothedMarginals
     """
-    run = require_run(run)
+    history = history_of(run)
     _arguments.choice("method", method, ("dense", "linear"))
-    backend, options = run.backend, replace(run._filter.options, seed=fixed_seed(seed))
-    reverse = Filter(
-        ReversedTarget(run._filter.fk),
-        options.sampler(backend, run._filter.fk.dim),
-        options,
-        run._labels,
+    backend, filter = run.backend, history.filter
+    options = replace(filter.options, seed=fixed_seed(seed))
+    sampler = options.sampler(backend, filter.fk.dim)
+    reverse = Filter(ReversedTarget(filter.fk), sampler, options, filter.labels)
+    n_bytes = filter.fk.n_steps * sampler.n * (filter.fk.dim + 1) * backend.itemsize
+    clouds, tables = CloudSequence.record(
+        filter,
+        partial(_pass, history, reverse, method),
+        holds=history.is_whole and fits_budget(backend, n_bytes),
+        progress=progress,
     )
-    n_steps, d = run.mean.shape
-    n_bytes = n_steps * run._size * (d + 1) * backend.itemsize
-    keeper = Keeper(run._held is not None and fits_budget(backend, n_bytes))
-    tables = _pass(run, reverse, method, keeper, progress)
-    warn_if_degenerate(tables, run._size)
-    return SmoothedMarginals(
-        backend=backend,
-        seed=options.seed,
-        _summaries=tables[0],
-        _size=run._size,
-        _labels=run._labels,
-        _held=keeper.held,
-        _replay=partial(_pass, run, reverse, method),
-    )
+    warn_if_degenerate(tables, clouds.size)
+    return SmoothedMarginals(backend=backend, seed=options.seed, _clouds=clouds)
 
 
 def _pass(
-    run: FilterRun,
-    reverse: Filter,
-    method: str,
-    visit: Visitor,
-    progress: bool | None = False,
-) -> list[NDArray[np.float64]]:
-    filtered, target = run._history.reader(), reverse.fk
+    history: History, reverse: Filter, method: str, visit: Visitor, progress: bool | None
+) -> list[Table]:
+    filtered, target = history.reader(), reverse.fk
     assert isinstance(target, ReversedTarget)
 
     def step_back(later: _Meeting | None, t: int) -> _Meeting:
@@ -104,7 +90,7 @@ def _pass(
             backward = reverse.step(later and later.backward, target.step_of(t))
             return _Meeting(_reweigh(target, t, earlier, backward.cloud), backward)
         if later is None:
-            smoothed = run._last
+            smoothed = history.last
         else:
             u = _linear_points(reverse, t)
             smoothed = _draw_between(target, t, earlier, later.backward.cloud, u)
@@ -113,7 +99,7 @@ def _pass(
         return _Meeting(smoothed, reverse.step(later and later.backward, target.step_of(t)))
 
     _, tables = run_pass(
-        run.backend,
+        target.backend,
         step_back,
         None,
         range(target.n_steps)[::-1],

@@ -7,6 +7,7 @@ from scipy import special, stats
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import activated
+from sqmc_xp.filtering.batch import history_of
 from sqmc_xp.smoothing.backward import BackwardKernel
 from tests.examples import Autoregression, case
 from tests.scenarios import VaryingCovariance, with_matrices
@@ -41,7 +42,7 @@ class InBlocks(sx.StateSpaceModel):
 
 def is_fused(run):
     with activated(run.backend):
-        return BackwardKernel(run._filter.fk, run._held[0], 1).is_fused
+        return BackwardKernel(history_of(run).filter.fk, history_of(run).reader()(0), 1).is_fused
 
 
 @pytest.mark.float64

@@ -4,16 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, activated, read_only
-from sqmc_xp.filtering.batch import FilterRun, require_run
+from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import hilbert_sorted
+from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget, require_room
-from sqmc_xp.filtering.passes import run_pass
-from sqmc_xp.filtering.results import Keeper, Visitor
+from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.qmc._streams import SeedLike, fixed_seed
 from sqmc_xp.smoothing.paths import Paths, warn_if_coalesced
 from sqmc_xp.smoothing.sampling.continuous import between_particles, key_bits, require_continuous
@@ -82,47 +80,37 @@ def sample_paths(
     ----------
     Gerber & Chopin (2017), sections 5.2 and 5.3; Douc et al. (2011); Dau & Chopin (2023).
     """
-    run = require_run(run)
-    backend = run.backend
-    n_paths = run._size if n_paths is None else _arguments.integer("n_paths", n_paths)
+    history = history_of(run)
+    backend, filter = run.backend, history.filter
+    n_paths = filter.sampler.n if n_paths is None else _arguments.integer("n_paths", n_paths)
     allowed = _METHODS[_arguments.choice("method", method, _METHODS)].points
     if points is None:
-        points = allowed[0] if run._filter.sampler.sorts else "iid"
+        points = allowed[0] if filter.sampler.sorts else "iid"
     _arguments.choice(f"with method={method!r}, points", points, allowed)
     if method == "continuous":
-        require_continuous(run._filter)
+        require_continuous(filter)
     n_steps, d = run.mean.shape
     column = n_paths * backend.itemsize
     require_room(backend, column * (4 * d + 16), f"n_paths={n_paths}", "Draw fewer paths.")
     uniforms = PathPoints(backend, points, fixed_seed(seed), n_paths, n_steps)
-    keeper = Keeper(fits_budget(backend, column * n_steps * (d + 1)))
-    first, summaries = _backward_pass(run, method, uniforms, keeper, progress)
-    weights = read_only(backend.full(n_paths, 1 / n_paths))
-    with activated(backend):
-        warn_if_coalesced(backend, first.indices, weights, run._size)
-    return Paths(
-        backend=backend,
-        seed=uniforms.seed,
-        weights=weights,
-        _summaries=summaries,
-        _size=n_paths,
-        _labels=run._labels,
-        _held=keeper.held,
-        _replay=partial(_backward_pass, run, method, uniforms),
+    clouds, _ = CloudSequence.record(
+        filter,
+        partial(_backward_pass, history, method, uniforms),
+        holds=fits_budget(backend, column * n_steps * (d + 1)),
+        progress=progress,
+        size=n_paths,
     )
+    weights = read_only(backend.full(n_paths, 1 / n_paths))
+    return Paths(backend=backend, seed=uniforms.seed, weights=weights, _clouds=clouds)
 
 
 def _backward_pass(
-    run: FilterRun,
-    method: str,
-    points: PathPoints,
-    visit: Visitor,
-    progress: bool | None = False,
-) -> tuple[Front, NDArray[np.float64]]:
-    backend, filter, filtered = run.backend, run._filter, run._history.reader()
+    history: History, method: str, points: PathPoints, visit: Visitor, progress: bool | None
+) -> list[Table]:
+    filter, backend, filtered = history.filter, history.filter.backend, history.reader()
     is_continuous, is_sorted = method == "continuous", filter.sampler.sorts
     must_sort = is_continuous or (method == "exact" and points.kind != "iid" and not is_sorted)
-    bits = key_bits(run._size, filter.fk.dim) if is_continuous else None
+    bits = key_bits(filter.sampler.n, filter.fk.dim) if is_continuous else None
 
     def step_back(later: Front | None, t: int) -> Front:
         cloud = filtered(t)
@@ -150,4 +138,7 @@ def _backward_pass(
         progress=progress,
         label="sampling paths",
     )
-    return first, table[::-1]
+    with activated(backend):
+        weights = backend.full(points.n, 1 / points.n)
+        warn_if_coalesced(backend, first.indices, weights, filter.sampler.n)
+    return [table[::-1]]

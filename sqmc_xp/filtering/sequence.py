@@ -1,0 +1,74 @@
+"""The clouds behind a result, which are either held or computed again when they are needed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Array, Backend, activated, to_numpy
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.passes import Table, collected_warnings
+from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.observations.labels import Labels
+
+Visitor: TypeAlias = Callable[[int, Cloud], None]
+Pass: TypeAlias = Callable[[Visitor, bool | None], list[Table]]
+"""``run(visit, progress)`` shows each step's cloud to `visit`, in any order. It returns their
+summaries in time order, followed by those of any other clouds that it watched."""
+
+
+@dataclass(frozen=True, eq=False)
+class CloudSequence:
+    """A cloud of `size` particles for each time step."""
+
+    backend: Backend
+    labels: Labels
+    size: int
+    summaries: Table
+    source: Sequence[Cloud] | Callable[[Visitor], object]
+    """The clouds, or a function that computes them again."""
+
+    @classmethod
+    def record(
+        cls,
+        filter: Filter,
+        run: Pass,
+        *,
+        holds: bool,
+        progress: bool | None = False,
+        size: int | None = None,
+    ) -> tuple["CloudSequence", list[Table]]:
+        """Make a pass, and return its clouds and all its tables."""
+        kept: dict[int, Cloud] = {}
+        tables = run(kept.__setitem__ if holds else lambda t, cloud: None, progress)
+        source = [kept[t] for t in sorted(kept)] if holds else _Replay(run)
+        size = size or filter.sampler.n
+        return cls(filter.backend, filter.labels, size, tables[0], source), tables
+
+    @property
+    def is_held(self) -> bool:
+        return not callable(self.source)
+
+    def each(self, function: Callable[[Cloud], Array]) -> list[Array]:
+        """Apply `function` to each cloud, and return the values in time order."""
+        with activated(self.backend):
+            if not callable(self.source):
+                return [function(cloud) for cloud in self.source]
+            values: list[Array] = [None] * len(self.summaries)
+            self.source(lambda t, cloud: values.__setitem__(t, function(cloud)))
+            return values
+
+    def collect(self, function: Callable[[Cloud], Array]) -> NDArray[Any]:
+        """Do the same, and bring the values to the host."""
+        return to_numpy(self.backend.xp.stack(self.each(function))).astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class _Replay:
+    run: Pass
+
+    def __call__(self, visit: Visitor) -> None:
+        with collected_warnings():  # they were issued the first time
+            self.run(visit, False)
