@@ -2,11 +2,13 @@
 
 import importlib
 import inspect
+import json
 from pathlib import Path
 
 import pytest
 
 import sqmc_xp as sx
+from tests import signatures
 
 PUBLIC = {
     "sqmc_xp": """
@@ -33,6 +35,48 @@ def test_the_public_names_are_these_and_are_documented(name):
     module = importlib.import_module(name)
     assert sorted(module.__all__) == sorted(PUBLIC[name].split())
     assert all(inspect.getdoc(getattr(module, each)) for each in module.__all__)
+
+
+def breaks(released, current):
+    """Return the parameters for which a call that was right might no longer be."""
+    now = {
+        name: (position, kind, default) for position, (name, kind, default) in enumerate(current)
+    }
+    broken = []
+    for position, (name, kind, default) in enumerate(released):
+        new_position, new_kind, new_default = now.pop(name, (None, None, None))
+        has_moved = kind.startswith("POSITIONAL") and new_position != position
+        if has_moved or new_kind != kind or default not in (None, new_default):
+            broken.append(name)
+    required = (name for name, (_, kind, default) in now.items() if default is None)
+    return broken + [name for name in required if not now[name][1].startswith("VAR")]
+
+
+def test_every_released_signature_still_holds():
+    released = json.loads((Path(__file__).parent / "data" / "released-signatures.json").read_text())
+    assert len(released) > 300
+    broken = {}
+    for path, parameters in released.items():
+        current = signatures.lookup(path)
+        if (parameters is None) != (current is None) or breaks(parameters or [], current or []):
+            broken[path] = current
+    assert broken == {}
+
+
+@pytest.mark.parametrize(
+    ("changed", "broken"),
+    [
+        (lambda a, b=1, c=2, *, k=0, new=None: 0, []),
+        (lambda a, c=2, b=1, *, k=0: 0, ["b"]),
+        (lambda a, b=2, *, k=0: 0, ["b"]),
+        (lambda a, *, b=1, k=0: 0, ["b"]),
+        (lambda a, b=1, *, key=0: 0, ["k"]),
+        (lambda a, b=1, *, k=0, new: 0, ["new"]),
+    ],
+)
+def test_a_broken_signature_would_be_seen(changed, broken):
+    released = signatures.parameters(lambda a, b=1, *, k=0: 0)
+    assert breaks(released, signatures.parameters(changed)) == broken
 
 
 def test_the_package_is_marked_as_typed():
