@@ -3,11 +3,13 @@ import os
 from functools import partial
 
 import array_api_strict
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 import sqmc_xp as sx
 from sqmc_xp.backends.gpu import cupy_backend
+from sqmc_xp.qmc._streams import Stream
 from tests.strict import strict_backend
 
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -56,9 +58,30 @@ CUDA_WHEELS = {"cupy": "CuPy", "numba_cuda": "numba-cuda"}
 
 def pytest_addoption(parser):
     parser.addoption("--require-cuda", action="store_true", help="fail if a cuda test is skipped")
+    parser.addoption("--shift-seeds", type=int, default=0, help="draw other numbers from each seed")
+
+
+def pytest_configure(config):
+    if shift := config.getoption("shift_seeds"):
+        shift_seeds(shift)
+
+
+def shift_seeds(shift):
+    """Make each seed give other numbers, as another processor's rounding would."""
+    make_stream, make_generator = Stream.__init__, np.random.default_rng
+
+    def stream(self, backend, seed, purpose):
+        make_stream(self, backend, seed, f"{purpose} {shift}")
+
+    def generator(seed=None):
+        return make_generator([seed, shift] if isinstance(seed, int) else seed)
+
+    Stream.__init__, np.random.default_rng = stream, generator
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("exact_seeds") and item.config.getoption("shift_seeds"):
+        pytest.skip("compares bits with a file or a process whose seeds are not shifted")
     if item.get_closest_marker("cuda"):
         for module, wheel in CUDA_WHEELS.items():
             if importlib.util.find_spec(module) is None:

@@ -51,6 +51,7 @@ def test_it_equals_the_batch_filter_bit_for_bit_across_a_save(backend, options, 
     np.testing.assert_array_equal(*(sx.forecast(f, 1, seed=0).states.mean for f in (online, run)))
 
 
+@pytest.mark.exact_seeds
 def test_a_version_1_file_carries_on_on_any_backend(backend):
     online = sx.OnlineFilter.load(VERSION_1, THREE_D)
     assert (online.n_steps, online.seed, online.backend) == (4, 3, backend)

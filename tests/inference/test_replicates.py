@@ -111,12 +111,14 @@ def assert_a_killed_worker_loses_nothing(folder, **options):
         np.testing.assert_array_equal(values, sx.replicate(filtered_means, 10, seed=0).values)
 
 
+@pytest.mark.exact_seeds
 def test_on_local_processes(tmp_path):
     assert_workers_do_as_we_do(n_jobs=2)
     assert_a_killed_worker_loses_nothing(tmp_path, n_jobs=2)
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.exact_seeds
 def test_on_a_dask_cluster(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
