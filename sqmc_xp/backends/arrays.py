@@ -25,8 +25,13 @@ def array_namespace(x: Array) -> Any:
 
 
 def to_numpy(x: Array) -> NDArray[Any]:
-    """Return `x` as a NumPy array, copying it from its device if need be."""
-    if not is_device_array(x):
+    """Return `x` as a NumPy array, copying it from its device if need be.
+
+    The masked entries of a masked array become NaN.
+    """
+    if isinstance(x, np.ndarray) and type(x) is not np.ndarray and np.ma.is_masked(x):
+        return np.where(np.ma.getmaskarray(x), np.nan, np.ma.getdata(x))
+    if not is_device_array(x) or array_api_compat.is_dask_array(x):
         return np.asarray(x)
     if array_api_compat.is_cupy_array(x):
         return np.asarray(x.get())
@@ -64,7 +69,7 @@ def host_twin(value: object) -> NDArray[Any] | None:
     twin = _host_twins.get(id(value))
     if twin is not None or is_device_array(value):
         return twin
-    return np.asarray(value)
+    return to_numpy(value)
 
 
 def by_column(reduce: Callable[..., Array], x: Array) -> Array:

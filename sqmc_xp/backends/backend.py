@@ -7,18 +7,17 @@ from typing import Any
 
 import array_api_compat
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from sqmc_xp.backends.arrays import (
     Array,
     array_namespace,
-    is_device_array,
     read_only,
     remember_host_twin,
     to_numpy,
 )
 from sqmc_xp.backends.kernels import Kernels
+from sqmc_xp.backends.limits import free_host_memory
 
 _LARGEST_CACHED_UPLOAD = 2**14  # elements
 _PLAIN = (np.ndarray, float)
@@ -115,8 +114,8 @@ class Backend:
 
     def real(self, value: Any) -> Array:
         """Return `value` as real numbers on the device. The result must not be changed."""
-        if self._on_host and (type(value) in _PLAIN or not is_device_array(value)):
-            return np.asarray(value, self.dtype)
+        if self._on_host:
+            return np.asarray(value if type(value) in _PLAIN else to_numpy(value), self.dtype)
         if self.owns(value):
             return value if value.dtype == self.dtype else self.xp.astype(value, self.dtype)
         return self.constant(to_numpy(value).astype(self._dtype_name, copy=False))
@@ -152,20 +151,26 @@ class Backend:
         """Tell whether no entry is true. Where looking would wait for a device, say no."""
         return self._on_host and not mask.any()
 
+    def known(self, flag: Array) -> Array:
+        """Return a scalar `flag` as a bool, or unchanged where looking would wait for a device."""
+        return bool(flag) if self._on_host else flag
+
     def special(self, name: str, *arguments: Array) -> Array:
         """Evaluate the function that `scipy.special` knows as `name`."""
         if function := getattr(self._special, name, None):
             return function(*arguments)
         import scipy.special
 
-        result = getattr(scipy.special, name)(*map(to_numpy, arguments))
+        # SciPy's single-precision versions lose all their digits for large parameters.
+        doubles = (to_numpy(argument).astype(float, copy=False) for argument in arguments)
+        result = getattr(scipy.special, name)(*doubles).astype(self._dtype_name, copy=False)
         return self.xp.asarray(result, device=self.device)
 
     def free_memory(self) -> int:
         """Return the bytes that new arrays can take."""
         if self._free_device_memory is not None:
             return self._free_device_memory()
-        return int(psutil.virtual_memory().available)
+        return free_host_memory()
 
     def memory_budget(self) -> int:
         """Return the bytes that a result may hold without being asked to."""

@@ -44,6 +44,10 @@ class Kernels:
         """Resample a cloud with one tick from each of `n` strata."""
         return self.inverse_cdf(weights, self.strata(n, key, False, weights))
 
+    def gather_twice(self, values: Array, first: Array, second: Array) -> Array:
+        """Return ``values[first][second]``, for (n,) reals."""
+        return self.gather(self.gather(values, first), second)
+
     def sorted_cloud(
         self, x: Array, log_weights: Array, coordinates: Array, bits: int
     ) -> tuple[Array, Array, Array, Array]:

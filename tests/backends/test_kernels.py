@@ -58,6 +58,10 @@ def test_fused_stages_give_what_the_stages_do(dtype, n, d, n_axes, bits):
     expected = Kernels.sorted_cloud(fused, x, log_weights, coordinates, bits)
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
+    order, values = found[3], x[:, 0].copy()
+    np.testing.assert_array_equal(
+        fused.gather_twice(values, order // 2, order), values[order // 2][order]
+    )
     for count in (n, 4 * n, n // 4 + 1):
         arguments = (np.exp(found[1]), count, 2**64 - 5)
         np.testing.assert_array_equal(

@@ -1,6 +1,7 @@
 """Backward sums and draws, a few rows at a time."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,35 +11,47 @@ from sqmc_xp.backends.cpu.elementary import LOG2_E, largest, total
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scratch, wide_vectors
 from sqmc_xp.backends.cpu.rows import block_row, gaussian_rows
 from sqmc_xp.backends.cpu.threads import count_chunks, over_chunks
-from sqmc_xp.backends.portable.backward import GaussianSources
+from sqmc_xp.backends.portable.backward import GaussianSources, row_blocks
 
 _GROUP = 4  # rows that are summed together, and so share their loads
+_NUMBERS_PER_BATCH = 2**29  # of the table, read once for each target: well under a second
 _RUN = 32  # a draw skips this many sources at a time
 
 
 def gaussian_sums(sources: GaussianSources, targets: Array, target_weights: Array) -> Array:
-    n, m = sources.centres.shape[0], targets.shape[0]
+    n, sums = sources.centres.shape[0], 0
     table, targets, n_factors = _in_base_two(sources, targets)
-    partial = np.empty((count_chunks(n * m, m), n), targets.dtype)
-    arguments = (table, n_factors, targets, by_axis(target_weights), partial)
-    over_chunks(_gaussian_sums, len(partial), *arguments)
-    return partial.sum(axis=0)
+    for rows, n_chunks in _batches(table, targets):
+        partial = np.empty((n_chunks, n), targets.dtype)
+        arguments = (table, n_factors, targets[rows], by_axis(target_weights[rows]), partial)
+        over_chunks(_gaussian_sums, n_chunks, *arguments)
+        sums = sums + partial.sum(axis=0)
+    return sums
 
 
 def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
     drawn = np.empty(u.size, np.int64)
-    n_chunks = count_chunks(sources.centres.shape[0] * u.size, u.size)
     table, targets, n_factors = _in_base_two(sources, targets)
-    over_chunks(_gaussian_draws, n_chunks, n_chunks, table, n_factors, targets, by_axis(u), drawn)
+    for rows, n_chunks in _batches(table, targets):
+        arguments = (table, n_factors, targets[rows], by_axis(u[rows]), drawn[rows])
+        over_chunks(_gaussian_draws, n_chunks, n_chunks, *arguments)
     return drawn
 
 
 def gaussian_log_totals(sources: GaussianSources, targets: Array) -> Array:
     out = np.empty(targets.shape[0], targets.dtype)
-    n_chunks = count_chunks(sources.centres.shape[0] * out.size, out.size)
     table, targets, n_factors = _in_base_two(sources, targets)
-    over_chunks(_gaussian_log_totals, n_chunks, n_chunks, table, n_factors, targets, out)
+    for rows, n_chunks in _batches(table, targets):
+        arguments = (table, n_factors, targets[rows], out[rows])
+        over_chunks(_gaussian_log_totals, n_chunks, n_chunks, *arguments)
     return out + sources.log_weights.max()
+
+
+def _batches(table: Array, targets: Array) -> Iterator[tuple[slice, int]]:
+    """Yield a few targets at a time, and their number of chunks. Ctrl-C works between them."""
+    for rows in row_blocks(len(targets), _NUMBERS_PER_BATCH // table.size):
+        n_rows = rows.stop - rows.start
+        yield rows, count_chunks(table.shape[1] * n_rows, n_rows)
 
 
 def block_sums(log_densities: Array, log_weights: Array, target_weights: Array) -> Array:

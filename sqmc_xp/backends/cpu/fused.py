@@ -21,6 +21,11 @@ class FusedKernels(Kernels):
         _stratified(by_axis(weights), points.signed(key), ancestors)
         return ancestors
 
+    def gather_twice(self, values: Array, first: Array, second: Array) -> Array:
+        out = np.empty(second.size, values.dtype)
+        _gather_twice(values, first, second, out)
+        return out
+
     def sorted_cloud(
         self, x: Array, log_weights: Array, coordinates: Array, bits: int
     ) -> tuple[Array, Array, Array, Array]:
@@ -34,6 +39,12 @@ class FusedKernels(Kernels):
         axes = rows if coordinates is x else by_axis(coordinates)
         _sorted_cloud(rows, by_axis(log_weights), axes, bits, ordered, normalised, summary, order)
         return ordered.T, normalised, summary, order
+
+
+@kernel
+def _gather_twice(values: Array, first: Array, second: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = values[np.uint64(first[np.uint64(second[i])])]
 
 
 @kernel

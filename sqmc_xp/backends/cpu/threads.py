@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any
 
 from sqmc_xp.backends.cpu.jit import TILE
+from sqmc_xp.backends.limits import usable_cores
 
 # Fewer numbers than this are in the caller's cache, and another core would only fetch them.
 _NUMBERS_PER_THREAD = 2**17
@@ -27,9 +28,7 @@ def thread_count() -> int:
         value = os.environ.get(variable, "")
         if value.isdigit() and int(value) > 0:
             return int(value)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return usable_cores()
 
 
 @cache
@@ -86,7 +85,10 @@ def _share(kernel: Callable[..., None], n: int, n_threads: int, arguments: Any) 
     with suppress(RuntimeError):  # the pool closes when the main thread ends; we can go it alone
         for _ in range(n_threads - 1):
             others.append(_pool().submit(work))
-    work()
+    try:
+        work()
+    finally:
+        list(pieces)  # after Ctrl-C, leave the others nothing more to start
     for future in others:
         if not future.cancel():
             future.result()

@@ -18,7 +18,7 @@ _LANES = 4  # merges that run interleaved, since each of their steps waits for t
 
 def gather(x: Array, indices: Array) -> Array:
     if indices.size <= _FEW and x.size == len(x):
-        return x.take(indices, 0)
+        return x[indices] if x.ndim == 1 else x.take(indices, 0)
     rows = by_axis(x) if x.ndim == 2 else by_axis(x)[None]
     out = np.empty((len(rows), indices.size), x.dtype)
     over_axes(gather_rows, indices.size, len(rows), rows, by_axis(indices), out)
