@@ -24,6 +24,8 @@ class Distribution:
     dim: int
     has_density: bool = True
     """False for a law with a Dirac part or a singular covariance."""
+    is_discrete: bool | None = None
+    """Whether `logpdf` is a mass and not a density. A mixture of the two kinds must know."""
     _is_restricted = False
 
     def logpdf(self, x: Array) -> Array:
@@ -52,6 +54,14 @@ class Distribution:
     def _may_have_density(self) -> bool:
         """Return `has_density`, or true if finding out would mean waiting for the device."""
         return self.has_density
+
+    def _n_atoms(self, x: Array) -> Array | None:
+        """Return along how many axes `logpdf` is a mass at `x`, or None if that is not known."""
+        return None if self.is_discrete is None else self.dim * self.is_discrete
+
+    def _mixes_with_densities(self) -> bool:
+        """Tell whether its `logpdf` can be compared across particles, also beside a density."""
+        return self._may_have_density()
 
     def _may_have_full_support(self) -> bool:
         """Tell whether, as far as is known, this is a continuous law that can take any value."""

@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import Array, Backend, array_namespace, get_backend, to_numpy
 from sqmc_xp.distributions.base import Distribution, log_bound_of
 from sqmc_xp.distributions.componentwise import clamp
@@ -27,6 +29,14 @@ class _Composite(Distribution):
 
     def _may_have_density(self) -> bool:
         return all(part._may_have_density() for part in self._parts)
+
+    @property
+    def is_discrete(self) -> bool | None:  # type: ignore[override]
+        kinds = {part.is_discrete for part in self._parts}
+        return kinds.pop() if len(kinds) == 1 else None
+
+    def _mixes_with_densities(self) -> bool:
+        return all(part._mixes_with_densities() for part in self._parts)
 
     def _may_have_full_support(self) -> bool:
         return all(part._may_have_full_support() for part in self._parts)
@@ -64,6 +74,10 @@ class Independent(_Composite):
         masks = zip(self._parts, (to_numpy(observed)[own] for own in self._slices), strict=True)
         return Independent(*(_restricted(part, mask) for part, mask in masks if mask.any()))
 
+    def _n_atoms(self, x: Array) -> Array | None:
+        counts = [part._n_atoms(piece) for part, piece in self._split(x)]
+        return None if any(count is None for count in counts) else sum(counts)  # type: ignore[arg-type]
+
     def _split(self, x: Array) -> list[tuple[Distribution, Array]]:
         x = self._points(get_backend(), x)
         return [(part, x[..., own]) for part, own in zip(self._parts, self._slices, strict=True)]
@@ -81,7 +95,9 @@ class Mixture(_Composite):
         Sums to one along its last axis.
     components : sequence of K distributions
         Of equal `dim`. To be sampled they need `cdf`, and `marginal` if `dim` is above one.
-        For counts with extra zeros take ``Poisson(0)``, which unlike `Dirac` has a density.
+        Discrete and continuous ones may be mixed, as for dry days and rain. `logpdf` is then
+        the mass at an atom, and the density elsewhere. For that, the value of a `Dirac` must
+        be the same for all particles.
     """
 
     def __init__(self, weights: Any, components: Sequence[Distribution]) -> None:
@@ -98,7 +114,18 @@ class Mixture(_Composite):
         self.dim = dims[0]
 
     def logpdf(self, x: Array) -> Array:
-        return self._log_average([part.logpdf(x) for part in self._parts])
+        return self._log_average(_masses_first(self._parts, x)[0])
+
+    @property
+    def has_density(self) -> bool:  # type: ignore[override]
+        doubtful = (part for part in self._parts if part._may_have_density())
+        return self._may_have_density() and all(part.has_density for part in doubtful)
+
+    def _may_have_density(self) -> bool:
+        return bool(self.is_discrete) or self._mixes_with_densities()
+
+    def _n_atoms(self, x: Array) -> Array | None:
+        return _masses_first(self._parts, x)[1]
 
     def log_bound(self) -> Array:
         return self._log_average([log_bound_of(part) for part in self._parts])
@@ -154,9 +181,8 @@ class Mixture(_Composite):
 
         def log_densities(n_axes: int) -> Array:
             mask = np.arange(self.dim) < n_axes
-            return _stacked(
-                [part.marginal(mask).logpdf(head[..., :n_axes]) for part in self._parts]
-            )
+            parts = [part.marginal(mask) for part in self._parts]
+            return _stacked(_masses_first(parts, head[..., :n_axes])[0])
 
         gain = log_densities(j) - (log_densities(j - 1) if j > 1 else 0.0)
         logs = xp.where(weights == 0, -math.inf, xp.log(weights) + gain)
@@ -211,6 +237,33 @@ class _Axis:
     def _quantiles(self, us: Sequence[Array]) -> Array:
         each = zip(self._parts, self._levels, us, strict=True)
         return _stacked([part.ppf(self._vector(head, u))[..., self._j] for part, head, u in each])
+
+
+def _masses_first(parts: Sequence[Distribution], x: Array) -> tuple[list[Array], Array | None]:
+    """Return each part's `logpdf`, and along how many axes their mixture has an atom at `x`.
+
+    A density counts for nothing at a point to which another part gives a mass.
+    """
+    logs, counts = [part.logpdf(x) for part in parts], [part._n_atoms(x) for part in parts]
+    if unknown := [part for part, count in zip(parts, counts, strict=True) if count is None]:
+        if any(part.is_discrete for part in parts):
+            warn_user(
+                f"a Mixture adds {type(unknown[0]).__name__} to a discrete law, which is right "
+                "only if that is discrete too. Set is_discrete = True or False on your own class."
+            )
+        return logs, None
+    if all(type(count) is int and count == counts[0] for count in counts):
+        return logs, counts[0]
+    backend = get_backend()
+    xp, no_atoms = backend.xp, backend.full((), 0.0)
+    ranks = [
+        xp.where(log > -math.inf, no_atoms + count, 0.0)
+        for log, count in zip(logs, counts, strict=True)
+    ]
+    most = reduce(xp.maximum, ranks)
+    # The NaN of a bad parameter must come through. A density may be infinite at an atom.
+    outranked = [(rank < most) & ~xp.isnan(log) for log, rank in zip(logs, ranks, strict=True)]
+    return [xp.where(out, -math.inf, log) for out, log in zip(outranked, logs, strict=True)], most
 
 
 def _restricted(part: Distribution, mask: NDArray[np.bool_]) -> Distribution:

@@ -4,16 +4,38 @@ Each parameter is array_like of shape (..., dim), and the components are indepen
 """
 
 import math
+from functools import lru_cache
 from typing import Any, ClassVar
 
 from sqmc_xp.backends import Array, Backend
 from sqmc_xp.backends.portable.gaussian import HALF_LOG_TWO_PI
-from sqmc_xp.distributions.componentwise import Componentwise, clamp, xlogy
-from sqmc_xp.distributions.parameters import FINITE, NOT_NAN, POSITIVE, Range
+from sqmc_xp.distributions.componentwise import Componentwise, clamp, stirling, xlogy
+from sqmc_xp.distributions.parameters import FINITE, NOT_NAN, POSITIVE, Range, vector
 
 
 def _normal_quantile(backend: Backend, u: Array) -> Array:
     return backend.kernels.gaussian_ppf(u, backend.full(1, 0.0), None, None)
+
+
+def _t_peak(backend: Backend, df: Any) -> Array:
+    """Return the log-density at zero of Student's t."""
+    a = vector(backend, df) / 2
+    gammas = stirling(backend, a + 0.5) - stirling(backend, a)
+    return gammas + (a - 0.5) * backend.xp.log1p(0.5 / a) - 0.5 - HALF_LOG_TWO_PI
+
+
+_recurring_t_peak = lru_cache(maxsize=64)(_t_peak)
+
+
+def _is_nearly_normal(backend: Backend, df: Array) -> Array:
+    """Tell where an expansion in ``1 / df`` is more exact than the incomplete beta function."""
+    return df > (300 if backend.itemsize == 4 else 1e5)
+
+
+def _gamma_kernel(backend: Backend, shape: Array, ratio: Array) -> Array:
+    """Return the log-density of a gamma law of unit scale, at `ratio` times its mean."""
+    powers = xlogy(backend, shape - 1, backend.xp.log(ratio))
+    return powers - shape * (ratio - 1) - stirling(backend, shape)
 
 
 class StudentT(Componentwise):
@@ -27,13 +49,10 @@ class StudentT(Componentwise):
 
     def _logpdf(self, backend: Backend, x: Array, df: Array, loc: Array, scale: Array) -> Array:
         xp = backend.xp
-        if isinstance(self.df, float | int):  # in float64, where the two cancel less
-            ratio = math.lgamma((self.df + 1) / 2) - math.lgamma(self.df / 2)
-        else:
-            ratio = backend.special("gammaln", (df + 1) / 2) - backend.special("gammaln", df / 2)
-        width = scale * xp.sqrt(df)
-        z = (x - loc) * (1 / width)
-        return (ratio - xp.log(width * math.sqrt(math.pi))) - (df + 1) / 2 * xp.log1p(z * z)
+        is_number = isinstance(self.df, float | int)
+        peak = _recurring_t_peak(backend, self.df) if is_number else _t_peak(backend, df)
+        z = (x - loc) * (1 / (scale * xp.sqrt(df)))
+        return (peak - xp.log(scale)) - (df + 1) / 2 * xp.log1p(z * z)
 
     def _ppf(self, backend: Backend, u: Array, df: Array, loc: Array, scale: Array) -> Array:
         xp = backend.xp
@@ -50,8 +69,7 @@ class StudentT(Componentwise):
         s = z * z
         series = (((3 * s + 19) * s + 17) * s - 15) / (384 * df) + ((5 * s + 16) * s + 3) / 96
         nearly_normal = z * (1 + (series / df + (s + 1) / 4) / df)
-        large = 300 if backend.itemsize == 4 else 1e5
-        return loc + scale * xp.where(df > large, nearly_normal, t)
+        return loc + scale * xp.where(_is_nearly_normal(backend, df), nearly_normal, t)
 
     def _cdf(self, backend: Backend, x: Array, df: Array, loc: Array, scale: Array) -> Array:
         xp = backend.xp
@@ -60,6 +78,8 @@ class StudentT(Componentwise):
         a, b = xp.where(in_tail, df / 2, 0.5), xp.where(in_tail, 0.5, df / 2)
         part = backend.special("betainc", a, b, xp.where(in_tail, df, z * z) / (df + z * z))
         beyond = xp.where(in_tail, part, 1 - part) / 2
+        depth = xp.sqrt((df - 0.5) * xp.log1p(z * z / df))  # a normal score, to order 1 / df^2
+        beyond = xp.where(_is_nearly_normal(backend, df), backend.special("ndtr", -depth), beyond)
         return xp.where(z > 0, 1 - beyond, beyond)
 
     def _mode(self, backend: Backend, df: Array, loc: Array, scale: Array) -> Array:
@@ -115,6 +135,11 @@ class LogNormal(Componentwise):
         return backend.xp.exp(loc - scale * scale)
 
 
+def _from_centre(backend: Backend, z: Array) -> Array:
+    """Return ``Phi(z) - 1/2``, whose digits a limit far inside a vague scale needs."""
+    return backend.special("erf", z * math.sqrt(0.5)) / 2
+
+
 class TruncatedNormal(Componentwise):
     """``Normal(loc, scale)``, kept between `low` and `high`.
 
@@ -139,7 +164,9 @@ class TruncatedNormal(Componentwise):
         xp = backend.xp
         upper = backend.special("log_ndtr", xp.where(a > 0, -a, b))
         lower = backend.special("log_ndtr", xp.where(a > 0, -b, a))
-        return xp.where(a == b, -math.inf, upper + xp.log(-xp.expm1(lower - upper)))
+        log_mass = xp.where(a == b, -math.inf, upper + xp.log(-xp.expm1(lower - upper)))
+        central = xp.log(_from_centre(backend, b) - _from_centre(backend, a))
+        return xp.where((a > -1) & (b < 1), central, log_mass)
 
     def _logpdf(self, backend: Backend, x: Array, *parameters: Array) -> Array:
         loc, scale, low, high = parameters
@@ -155,9 +182,10 @@ class TruncatedNormal(Componentwise):
         log_left = xp.logaddexp(backend.special("log_ndtr", a), xp.log(u) + log_mass)
         log_right = xp.logaddexp(backend.special("log_ndtr", -b), xp.log1p(-u) + log_mass)
         depth = self._tail_depth(backend, xp.minimum(log_left, log_right))
-        return clamp(
-            backend, loc + scale * xp.where(log_left < log_right, -depth, depth), low, high
-        )
+        level = _from_centre(backend, a) + u * xp.exp(log_mass)
+        central = math.sqrt(2) * backend.special("erfinv", 2 * level)
+        z = xp.where((a > -1) & (b < 1), central, xp.where(log_left < log_right, -depth, depth))
+        return clamp(backend, loc + scale * z, low, high)
 
     @staticmethod
     def _tail_depth(backend: Backend, log_p: Array) -> Array:
@@ -218,9 +246,8 @@ class Gamma(Componentwise):
         )
 
     def _logpdf(self, backend: Backend, x: Array, shape: Array, scale: Array) -> Array:
-        xp, z = backend.xp, x / scale
-        constant = backend.special("gammaln", shape) + xp.log(scale)
-        return xp.where(x < 0, -math.inf, xlogy(backend, shape - 1, xp.log(z)) - z - constant)
+        inside = _gamma_kernel(backend, shape, x / (shape * scale)) - backend.xp.log(scale)
+        return backend.xp.where(x < 0, -math.inf, inside)
 
     def _ppf(self, backend: Backend, u: Array, shape: Array, scale: Array) -> Array:
         # A small shape underflows to zero, where the density is infinite.
@@ -244,9 +271,9 @@ class Beta(Componentwise):
         self._set_parameters(a, b)
 
     def _logpdf(self, backend: Backend, x: Array, a: Array, b: Array) -> Array:
-        xp = backend.xp
-        powers = xlogy(backend, a - 1, xp.log(x)) + xlogy(backend, b - 1, xp.log1p(-x))
-        return xp.where((x < 0) | (x > 1), -math.inf, powers - backend.special("betaln", a, b))
+        xp, n = backend.xp, a + b
+        both = _gamma_kernel(backend, a, x * (n / a)) + _gamma_kernel(backend, b, (1 - x) * (n / b))
+        return xp.where((x < 0) | (x > 1), -math.inf, both + (stirling(backend, n) + xp.log(n)))
 
     def _ppf(self, backend: Backend, u: Array, a: Array, b: Array) -> Array:
         # Rounding can reach the ends, where the density may be infinite.

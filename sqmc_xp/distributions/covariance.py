@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, array_namespace, get_backend, to_numpy
 from sqmc_xp.backends.arrays import host_twin, sum_last_axis
+from sqmc_xp.distributions.parameters import tolerates_nan
 
 
 class KnownCovariance:
@@ -90,6 +91,8 @@ def covariance(cov: Any) -> KnownCovariance | ComputedCovariance:
         return ComputedCovariance(cov if cov is host or matrix.ndim > 2 else matrix)
     if matrix.dtype.kind not in "iuf":
         raise TypeError(f"cov must hold real numbers, got {matrix.dtype}")
+    if tolerates_nan() and np.isnan(matrix).any():
+        return ComputedCovariance(matrix)
     return _known(matrix.tobytes(), matrix.dtype, matrix.shape[0])
 
 

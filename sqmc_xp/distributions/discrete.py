@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, array_namespace, get_backend
 from sqmc_xp.backends.arrays import sum_last_axis
-from sqmc_xp.backends.portable.gaussian import HALF_LOG_TWO_PI
 from sqmc_xp.distributions.base import Distribution
-from sqmc_xp.distributions.componentwise import Componentwise, clamp
+from sqmc_xp.distributions.componentwise import Componentwise, clamp, stirling
 from sqmc_xp.distributions.parameters import (
     COUNT,
     FINITE,
@@ -24,19 +23,11 @@ from sqmc_xp.distributions.parameters import (
 
 
 def _log_poisson(backend: Backend, k: Array, rate: Array) -> Array:
-    """Return ``log(rate**k exp(-rate) / k!)`` for a real ``k >= 0``.
-
-    Loader's (2000) form. The plain one subtracts terms of size ``k log k``, which leaves no
-    digits for large counts in float32.
-    """
+    """Return ``log(rate**k exp(-rate) / k!)`` for a real ``k >= 0``."""
     xp = backend.xp
-    base = HALF_LOG_TWO_PI + 0.5 * xp.log(k)
-    small = backend.special("gammaln", k + 1) - k * xp.log(k) + k
-    s = 1 / (k * k)
-    stirling = base + (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - s / 1188) * s) * s) * s) / k
     gap = k - rate
     log_ratio = xp.where(xp.abs(gap) < rate / 2, xp.log1p(gap / rate), xp.log(k) - xp.log(rate))
-    return xp.where(k == 0, -rate, gap - k * log_ratio - xp.where(k < 15, small, stirling))
+    return xp.where(k == 0, -rate, gap - k * log_ratio - stirling(backend, k))
 
 
 def _log_binomial(backend: Backend, k: Array, n: Array, p: Array, q: Array) -> Array:
@@ -47,7 +38,7 @@ def _log_binomial(backend: Backend, k: Array, n: Array, p: Array, q: Array) -> A
 class _Counts(Componentwise):
     """A law on 0, 1, 2, ... A subclass gives `_log_mass`, `_cumulative` and `_moments`."""
 
-    _is_restricted = True
+    is_discrete = _is_restricted = True
     _log_mass: Any
     _cumulative: Any
     _moments: Any
@@ -171,9 +162,15 @@ class Dirac(Componentwise):
 
     _ranges: ClassVar[dict[str, Range]] = {"value": FINITE}
     has_density = False
+    is_discrete = True
+    value: Any
 
     def __init__(self, value: Any) -> None:
         self._set_parameters(value)
+
+    def _mixes_with_densities(self) -> bool:
+        # An atom of only some particles would have to outweigh the densities of all the others.
+        return getattr(self.value, "ndim", 0) < 2
 
     def _logpdf(self, backend: Backend, x: Array, value: Array) -> Array:
         return backend.xp.where(backend.xp.abs(x - value) > 0, -math.inf, 0 * x)
@@ -197,7 +194,7 @@ class Categorical(Distribution):
         Sums to one along its last axis, which is the categories.
     """
 
-    _is_restricted = True
+    is_discrete = _is_restricted = True
     dim = 1
 
     def __init__(self, probs: Any) -> None:

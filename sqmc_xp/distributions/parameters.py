@@ -6,7 +6,9 @@ device at each step, and then comes back to ask which parameter was at fault.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -40,6 +42,20 @@ KEEP_THE_LAST_AXIS = (
 JOIN_ALONG_IT = "Join coordinates along it, with xp.concat([a, b], axis=-1)."
 
 
+_is_partly_missing = ContextVar("sqmc_xp.partly_missing", default=False)
+tolerates_nan = _is_partly_missing.get
+
+
+@contextmanager
+def partly_missing() -> Iterator[None]:
+    """Let constants be NaN, in a law that `marginal` will cut down and so check again."""
+    token = _is_partly_missing.set(True)
+    try:
+        yield
+    finally:
+        _is_partly_missing.reset(token)
+
+
 def _refuse_a_list_of_clouds(name: str, value: Any) -> None:
     """NumPy would stack them along the first axis, which is the particles'."""
     if isinstance(value, list | tuple) and any(getattr(entry, "ndim", 0) > 1 for entry in value):
@@ -51,6 +67,7 @@ def _refuse_a_list_of_clouds(name: str, value: Any) -> None:
 class Parametric(Distribution):
     """A distribution whose parameters broadcast against its vectors."""
 
+    is_discrete = False
     _ranges: ClassVar[dict[str, Range]]
     _optional: ClassVar[tuple[str, ...]] = ()
 
@@ -97,7 +114,7 @@ class Parametric(Distribution):
             return value
         else:
             _refuse_a_list_of_clouds(f"{name} of {type(self).__name__}", value)
-            array = np.asarray(value)
+            array = to_numpy(value)
             if array.dtype.kind not in "biuf" or array.size == 0:
                 raise TypeError(f"{name} of {type(self).__name__} must be numbers, got {value!r}")
             if array.ndim > 1:
@@ -105,12 +122,13 @@ class Parametric(Distribution):
             entries = array.ravel().tolist()
             value = array if array.ndim else entries[0]
         for entry in entries:
-            if not allowed.contains(entry):
+            if not allowed.contains(entry) and not (math.isnan(entry) and tolerates_nan()):
                 raise ValueError(self._complaint(name, allowed, entry))
         return value
 
     def _complaint(self, name: str, allowed: Range, entry: float) -> str:
-        return f"{name} of {type(self).__name__} must be {allowed.description}, got {entry:g}"
+        got = f"{entry:g}" + " (or a masked entry)" * math.isnan(entry)
+        return f"{name} of {type(self).__name__} must be {allowed.description}, got {got}"
 
     def _fault(self) -> str | None:
         for name, allowed in self._ranges.items():
@@ -137,11 +155,12 @@ class Probabilities:
     def __init__(self, name: str, values: Any) -> None:
         _refuse_a_list_of_clouds(name, values)
         self._name = name
-        self.values = values if is_device_array(values) else np.asarray(values, dtype=float)
+        self.values = values if is_device_array(values) else np.asarray(to_numpy(values), float)
         if self.values.ndim == 0:
             raise ValueError(f"{name} must have a last axis, with an entry for each alternative")
         self.count: int = self.values.shape[-1]
-        if is_checked(self.values) and (fault := self.fault()):
+        is_due = is_checked(self.values) and not (tolerates_nan() and np.isnan(self.values).any())
+        if is_due and (fault := self.fault()):
             raise ValueError(fault)
 
     def on(self, backend: Backend) -> Array:

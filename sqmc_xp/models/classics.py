@@ -21,8 +21,13 @@ _STABLE = Range("strictly between -1 and 1", lambda v: abs(v) < 1)
 class NonlinearGrowth(StateSpaceModel):
     """The scalar model of Gordon, Salmond & Smith (1993), whose filter is often bimodal.
 
-    The parameters are the standard deviations of the state's noise, of the observation's
-    noise and of the first state.
+    With time counted from 0::
+
+        x_0 ~ N(0, initial_sd^2)
+        x_t = x_{t-1} / 2 + 25 x_{t-1} / (1 + x_{t-1}^2) + 8 cos(1.2 (t - 1)) + N(0, state_sd^2)
+        y_t = x_t^2 / 20 + N(0, observation_sd^2)
+
+    Some authors have ``cos(1.2 t)``, which is another model.
     """
 
     state_sd: float = math.sqrt(10)
@@ -47,7 +52,11 @@ class NonlinearGrowth(StateSpaceModel):
 class ThetaLogistic(StateSpaceModel):
     """The log of a population that grows by ``tau0 - tau1 * population**tau2`` a step.
 
-    The observation is that logarithm plus noise.
+    The observation is that logarithm plus noise::
+
+        x_0 ~ N(initial_mean, initial_sd^2)
+        x_t = x_{t-1} + tau0 - tau1 exp(tau2 x_{t-1}) + N(0, state_sd^2)
+        y_t = x_t + N(0, observation_sd^2)
     """
 
     tau0: float = 0.15
@@ -79,7 +88,13 @@ class BearingsOnly(StateSpaceModel):
 
     The state is ``(east, north, east velocity, north velocity)``, and its acceleration is
     white noise. The observation is in radians, anticlockwise from east. Angles that differ
-    by a whole turn are the same.
+    by a whole turn are the same. Along each of the two axes, with independent noise::
+
+        position_t = position_{t-1} + velocity_{t-1} + a_t
+        velocity_t = velocity_{t-1} + b_t
+        (a_t, b_t) ~ N(0, acceleration_sd^2 [[1/3, 1/2], [1/2, 1]])
+
+    ``x_0 ~ N(initial_mean, initial_sd^2)``, and ``y_t = atan2(north, east) + N(0, bearing_sd^2)``.
 
     Parameters
     ----------
@@ -133,6 +148,7 @@ class _Angle(dist.Distribution):
     """A normal law wrapped around the circle, for a scale of at most one radian."""
 
     dim = 1
+    is_discrete = False
 
     def __init__(self, loc: Array, scale: float) -> None:
         self._loc, self._noise = loc, dist.Normal(0.0, scale)
@@ -175,7 +191,10 @@ class _LatentAutoregression(StateSpaceModel):
 
 @dataclass(frozen=True, eq=False)
 class PoissonAR(_LatentAutoregression):
-    """Counts of mean ``exp(x_t)``, where ``x_t = mu + phi (x_{t-1} - mu) + N(0, sigma^2)``."""
+    """Counts of mean ``exp(x_t)``, where ``x_t = mu + phi (x_{t-1} - mu) + N(0, sigma^2)``.
+
+    ``y_t ~ Poisson(exp(x_t))``, and ``x_0`` has the stationary law.
+    """
 
     def observation(self, t: int, x: Array) -> dist.Distribution:
         return dist.Poisson(array_namespace(x).exp(x))
@@ -185,15 +204,18 @@ class PoissonAR(_LatentAutoregression):
 class BinomialAR(_LatentAutoregression):
     """Successes whose log-odds are ``x_t = mu + phi (x_{t-1} - mu) + N(0, sigma^2)``.
 
-    `n_trials` is one number, or an array with one for each step.
+    ``y_t ~ Binomial(n_trials, 1 / (1 + exp(-x_t)))``, and ``x_0`` has the stationary law.
+    `n_trials` is one number, or an array with one for each step, which may be NaN where `y` is.
     """
 
     n_trials: Any = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        n_trials = fields.numbers("n_trials", self.n_trials)
-        if n_trials.ndim > 1 or not COUNT.contains(n_trials).all():
+        n_trials = fields.numbers(
+            "n_trials", self.n_trials, may_be_missing=np.ndim(self.n_trials) > 0
+        )
+        if n_trials.ndim > 1 or not COUNT.contains(np.nan_to_num(n_trials)).all():
             raise ValueError(f"n_trials must be a count, or one for each step, got {self.n_trials}")
         fields.assign(self, n_trials=n_trials)
 

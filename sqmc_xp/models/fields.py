@@ -10,13 +10,13 @@ from sqmc_xp.distributions.covariance import KnownCovariance
 from sqmc_xp.distributions.parameters import Range
 
 
-def numbers(name: str, value: Any) -> NDArray[np.float64]:
-    """Return a finite float64 copy of `value`."""
+def numbers(name: str, value: Any, *, may_be_missing: bool = False) -> NDArray[np.float64]:
+    """Return a float64 copy of `value`, which must be finite, or NaN if it `may_be_missing`."""
     try:
         array = np.array(to_numpy(value), dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be numbers, got {value!r}") from error
-    if array.size == 0 or not np.isfinite(array).all():
+    if array.size == 0 or not (np.isfinite(array) | (may_be_missing & np.isnan(array))).all():
         raise ValueError(f"{name} must be finite numbers, got {value!r}")
     return array
 

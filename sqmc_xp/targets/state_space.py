@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sqmc_xp.backends import Array, Backend
-from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS
+from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS, partly_missing
 from sqmc_xp.errors import DataError, DegenerateWeightsError, ModelError
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.observations.series import Series
@@ -67,10 +67,15 @@ class StateSpaceTarget(Target[StateSpaceModel]):
 
     def observation(self, t: int, x_prev: Array | None, x: Array) -> Law:
         """Return the law of the whole of ``y_t``."""
-        if self.couples_states and x_prev is not None:
-            law = Law(self.backend, self.model, "observation_given_previous", t, t, x_prev, x)
+        is_coupled = self.couples_states and x_prev is not None
+        method, *states = (
+            ("observation_given_previous", x_prev, x) if is_coupled else ("observation", x)
+        )
+        if 0 < self.y.count(t) < self.y.dim:
+            with partly_missing():
+                law = Law(self.backend, self.model, method, t, t, *states)
         else:
-            law = Law(self.backend, self.model, "observation", t, t, x)
+            law = Law(self.backend, self.model, method, t, t, *states)
         if law.result.dim != self.y.dim:
             raise self._mismatch(law, x)
         return law

@@ -102,3 +102,41 @@ def test_a_missing_method_is_named():
         dist.Mixture([0.5, 0.5], [Bare(1), Bare(2)]).ppf(U)
     with pytest.raises(sx.ModelError, match=r"Bare has no log_bound\(\)"):
         dist.Independent(Bare(1)).log_bound()
+
+
+@pytest.mark.parametrize("dry", [dist.Dirac(0), dist.Poisson(0)])
+@pytest.mark.parametrize("shape", [0.5, 1.0])  # the first has an infinite density at the atom
+def test_an_atom_has_its_own_mass_and_a_density_counts_elsewhere(backend, dry, shape):
+    law = dist.Mixture([0.3, 0.7], [dry, dist.Gamma(shape, scale=2)])
+    expected = [0.3, *0.7 * stats.gamma.pdf([0.4, 2], shape, scale=2)]
+    assert law.has_density
+    for each in (law, dist.Mixture([0.5, 0.5], [law, law])):
+        found = sx.to_numpy(each.logpdf([[0.0], [0.4], [2.0]]))
+        np.testing.assert_allclose(np.exp(found), expected, **tolerance(backend))
+
+
+def test_atoms_count_axis_by_axis(backend):
+    level = dist.Normal(0, 1)
+    parts = [dist.Dirac([0, 0]), dist.Independent(dist.Dirac(0), level), dist.Normal([0, 0], 1)]
+    law, bell = dist.Mixture([0.2, 0.3, 0.5], parts), stats.norm.pdf(1)
+    found = np.exp(sx.to_numpy(law.logpdf([[0, 0], [0, 1], [1, 1]])))
+    np.testing.assert_allclose(found, [0.2, 0.3 * bell, 0.5 * bell**2], **tolerance(backend))
+    given_zero = (0.2 + 0.3 * stats.norm.cdf(1)) / 0.5
+    assert float(law.cdf([0, 1])[1]) == pytest.approx(given_zero, rel=1e-5)
+
+
+def test_an_atom_that_varies_by_particle_mixes_only_with_masses():
+    own = dist.Dirac(np.array([[1.0], [2.0]]))
+    assert not dist.Mixture([0.5, 0.5], [own, dist.Normal(0, 1)]).has_density
+    counts = dist.Mixture([0.5, 0.5], [own, dist.Poisson(1)])
+    assert counts.has_density
+    np.testing.assert_allclose(np.exp(counts.logpdf([1.0])), (np.array([1, 0]) + np.exp(-1)) / 2)
+
+
+def test_a_users_law_says_which_kind_it_is():
+    own = Exponential(2)
+    law = dist.Mixture([0.3, 0.7], [dist.Dirac(0), own])
+    with pytest.warns(UserWarning, match="Exponential.*is_discrete"):
+        law.logpdf([0.0])
+    own.is_discrete = False
+    assert np.exp(law.logpdf([0.0])) == pytest.approx(0.3)

@@ -163,3 +163,32 @@ def test_categorical_is_scipys(backend):
 def test_bad_parameters(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize("df", [29.0, 31.0, 1e3, 1e6, 1e12, 3e15, 1e30])
+@pytest.mark.parametrize("as_given", [float, np.atleast_2d])
+def test_student_t_keeps_its_constant(backend, df, as_given):
+    law, x = dist.StudentT(as_given(df), 0, 1), np.array([[0.0], [-0.5], [-3.0]])
+    close = {"rtol": 1e-9 if backend.itemsize == 8 else 1e-4}
+    np.testing.assert_allclose(sx.to_numpy(law.logpdf(x)), stats.t.logpdf(x[:, 0], df), **close)
+    np.testing.assert_allclose(sx.to_numpy(law.cdf(x)), stats.t.cdf(x, df), **close)
+
+
+def test_a_rare_event_in_many_trials(backend):
+    assert sx.to_numpy(dist.Binomial(10**8, 1e-7).ppf([[0.001], [0.1], [0.5]]))[:, 0].tolist() == [
+        2,
+        6,
+        10,
+    ]
+
+
+def test_huge_shapes_and_a_vague_scale_keep_their_digits(backend):
+    n = 2.0 ** (60 if backend.itemsize == 8 else 24)
+    # At their means, these two are within 1 / n of their normal limits.
+    for law, mean, var in ((dist.Gamma(n, scale=1), n, n), (dist.Beta(n, n), 0.5, 1 / (8 * n))):
+        assert float(law.logpdf([mean])) == pytest.approx(
+            stats.norm.logpdf(0, 0, var**0.5), abs=1e-5
+        )
+    flat = dist.TruncatedNormal(0, 1e12, 1, 3)
+    assert float(flat.logpdf([2.0])) == pytest.approx(np.log(0.5), abs=1e-5)
+    assert float(flat.ppf([0.25])[0]) == pytest.approx(1.5, abs=1e-5)

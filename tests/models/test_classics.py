@@ -87,3 +87,16 @@ def test_bearings_from_afar_agree_with_the_linearised_model():
 def test_bad_parameters(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_the_growth_models_stated_equation_is_its_own():
+    assert "8 cos(1.2 (t - 1))" in sx.models.NonlinearGrowth.__doc__
+    law = sx.models.NonlinearGrowth().transition(3, np.zeros((1, 1)))
+    assert law.ppf([0.5]).item() == pytest.approx(8 * np.cos(1.2 * 2))
+
+
+@pytest.mark.parametrize("name", sx.models.__all__)
+def test_each_built_in_model_states_its_equations(name):
+    text = getattr(sx.models, name).__doc__
+    assert "_{t-1}" in text
+    assert "y_t" in text
