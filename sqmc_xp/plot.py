@@ -1,10 +1,10 @@
 """Pictures of results. Each function draws on the axes `ax`, or on new ones, and returns them.
 
 They need matplotlib, which the extra ``plot`` installs. Time is the data's own index, if it
-had one of dates or numbers.
+had one of dates, durations or numbers.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 __all__ = ["ess", "forecast", "gain", "paths", "states"]
 
 _LEVELS = (0.5, 0.9)
+_NAMED_BY_USER = "sqmc_xp"
+_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 def states(
@@ -56,7 +58,8 @@ def states(
         for name, values, style in (("truth", truth, "k-"), ("data", data, "k."))
         if values is not None
     ]
-    ax, times = _axes(ax), _times(clouds_of(result).labels, len(result.mean))
+    ax = _axes(ax)
+    times = _times(ax, clouds_of(result).labels, len(result.mean))
     _draw_bands(ax, times, result, component, levels, label)
     for name, values, style in extras:
         ax.plot(times, values, style, linewidth=0.8, markersize=3, alpha=0.6, label=name)
@@ -75,7 +78,8 @@ def paths(
     lines = clouds_of(result).collect(
         lambda cloud: backend.xp.take(cloud.particles[:, component], chosen)
     )
-    ax, times = _axes(ax), _times(clouds_of(result).labels, len(lines))
+    ax = _axes(ax)
+    times = _times(ax, clouds_of(result).labels, len(lines))
     (mean,) = ax.plot(times, result.mean[:, component], linewidth=2, zorder=3, label="mean")
     drawn = ax.plot(times, lines, color=mean.get_color(), alpha=0.25, linewidth=0.6)
     drawn[0].set_label(f"{n_paths} paths")
@@ -86,7 +90,7 @@ def ess(run: WeightedClouds, *, label: str | None = None, ax: "Axes | None" = No
     """Draw the effective sample size of a filter or a marginal smoother at each step."""
     _require("run", run, WeightedClouds, "a filter or a marginal smoother")
     ax = _axes(ax)
-    ax.plot(_times(clouds_of(run).labels, len(run.ess)), run.ess, linewidth=1, label=label)
+    ax.plot(_times(ax, clouds_of(run).labels, len(run.ess)), run.ess, linewidth=1, **_named(label))
     ax.set_ylim(0, max(1.05 * clouds_of(run).size, ax.get_ylim()[1] if len(ax.lines) > 1 else 0))
     return _finished(ax, clouds_of(run).labels, f"effective sample size, of {clouds_of(run).size}")
 
@@ -108,14 +112,20 @@ def forecast(
     _require("result", result, Forecast, "forecast")
     half: WeightedClouds = getattr(result, _arguments.choice("of", of, ("observations", "states")))
     component, labels = _component(half, component), clouds_of(half).labels
-    ax, times = _axes(ax), _times(labels, len(half.mean))
+    ax = _axes(ax)
+    times = _times(ax, labels, len(half.mean))
     if data is not None:
-        values, own = _column("data", data, component), read_observations(data)[1]
+        values, own = (
+            _column("data", data, component),
+            read_observations(data, check_gaps=False).labels,
+        )
         if labels.index is None:
             own = Labels(first=labels.first - len(values))
         elif own.index is None:
             raise ValueError("data must be a pandas object, since the forecast is on y's index")
-        ax.plot(_times(own, len(values)), values, "k.-", linewidth=0.6, markersize=3, label="data")
+        ax.plot(
+            _times(ax, own, len(values)), values, "k.-", linewidth=0.6, markersize=3, label="data"
+        )
     _draw_bands(ax, times, half, component, levels, "forecast")
     return _finished(ax, labels, f"{of.removesuffix('s')} {component}")
 
@@ -125,12 +135,12 @@ def gain(reference_mse: Any, mse: Any, *, ax: "Axes | None" = None) -> "Axes":
 
     Both have shape (T,). A pandas series gives the time axis.
     """
-    errors, labels = read_observations(mse)
+    errors, labels = read_observations(mse, check_gaps=False)
     reference = _column("reference_mse", reference_mse, 0, len(errors))
     if errors.shape[1] != 1 or not ((errors > 0).all() and (reference > 0).all()):
         raise ValueError("reference_mse and mse must be positive, and of shape (T,)")
     factors, ax = reference / errors[:, 0], _axes(ax)
-    ax.semilogy(_times(labels, len(factors)), factors, linewidth=0.8)
+    ax.semilogy(_times(ax, labels, len(factors)), factors, linewidth=0.8)
     ax.axhline(1, color="0.5", linewidth=0.8)
     median = float(np.median(factors))
     ax.axhline(median, color="k", linestyle="--", linewidth=0.8, label=f"median {median:.3g}")
@@ -151,7 +161,7 @@ def _draw_bands(
     ax: "Axes", times: Any, result: Marginals, component: int, levels: Any, label: str
 ) -> None:
     inside = np.array([_arguments.fraction("levels", level) for level in np.ravel(levels)])
-    (line,) = ax.plot(times, result.mean[:, component], label=label)
+    (line,) = ax.plot(times, result.mean[:, component], **_named(label))
     if inside.size:
         bounds = result.quantile(np.concatenate([1 - inside, 1 + inside]) / 2)[..., component]
         for level, low, high in zip(inside, *np.split(bounds, 2), strict=True):
@@ -160,20 +170,40 @@ def _draw_bands(
 
 
 def _finished(ax: "Axes", labels: Labels, ylabel: str) -> "Axes":
-    default = "t" if labels.index is None else ""
-    ax.set(xlabel=getattr(labels.index, "name", None) or default, ylabel=ylabel)
-    if names := ax.get_legend_handles_labels()[1]:
-        ax.legend(ncols=min(len(names), 5), fontsize="small", loc="best", framealpha=0.7)
+    """Label the axes, and make the legend. Users' names and labels are shown as they are."""
+    times, axis = labels.times(), cast(Any, ax.xaxis)
+    name = "t" if times is None else "" if labels.index.name is None else str(labels.index.name)
+    if times is not None and times.dtype.kind == "m":
+        name = f"{name} ({axis.get_units()})" if name else axis.get_units()
+    ax.set_xlabel(name, parse_math="$" not in name)
+    ax.set_ylabel(ylabel)
+    usual = ax.get_legend_handles_labels()[0]  # leaves out a label that starts with an underscore
+    own = [line for line in ax.lines if line.get_gid() == _NAMED_BY_USER]
+    if handles := [line for line in own if line not in usual] + usual:
+        names = [str(handle.get_label()) for handle in handles]
+        style: Any = {"ncols": min(len(names), 5), "fontsize": "small", "framealpha": 0.7}
+        for handle, text in zip(
+            handles, ax.legend(handles, names, loc="best", **style).texts, strict=False
+        ):
+            text.set_parse_math(handle not in own)
     return ax
 
 
-def _times(labels: Labels, n_steps: int) -> Any:
-    index = labels.index
-    if hasattr(index, "to_timestamp"):
-        return index.to_timestamp()
-    if index is not None and (index.dtype.kind in "iufM" or index.inferred_type == "date"):
-        return index
-    return np.arange(labels.first, labels.first + n_steps)
+def _named(label: str | None) -> dict[str, Any]:
+    return {"label": label, "gid": _NAMED_BY_USER} if label else {}
+
+
+def _times(ax: "Axes", labels: Labels, n_steps: int) -> Any:
+    if (times := labels.times()) is None:
+        return np.arange(labels.first, labels.first + n_steps)
+    if times.dtype.kind != "m":
+        return times
+    # matplotlib has no axis for durations. The first curve chooses a unit for all.
+    seconds = times.total_seconds()
+    if (unit := cast(Any, ax.xaxis).get_units()) not in _SECONDS:
+        fitting = (name for name, size in _SECONDS.items() if np.abs(seconds).max() >= 2 * size)
+        ax.xaxis.set_units(unit := next(fitting, "seconds"))
+    return seconds / _SECONDS[unit]
 
 
 def _require(name: str, value: object, kind: type, source: str) -> None:
@@ -186,7 +216,7 @@ def _component(result: Marginals, component: int) -> int:
 
 
 def _column(name: str, values: Any, component: int, n_rows: int | None = None) -> NDArray[Any]:
-    table = read_observations(values)[0]
+    table = read_observations(values, check_gaps=False).values
     if n_rows not in (None, len(table)) or 1 < table.shape[1] <= component:
         rows = "" if n_rows is None else f"{n_rows} rows and "
         raise ValueError(f"{name} must have {rows}a column {component}, got shape {table.shape}")

@@ -73,3 +73,32 @@ def test_bad_calls(ax, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         sx.plot.ess(run_on())
+
+
+@pytest.mark.parametrize("text", ["US$ per A$", "fee_$_vs_$", "_smoothed"])
+def test_a_users_text_stays_text(ax, text):
+    run = run_on(DAYS.rename(text))
+    sx.plot.ess(run, label=text, ax=ax)
+    sx.plot.states(run, label=text, levels=[], ax=ax)
+    ax.figure.draw_without_rendering()
+    shown = [ax.xaxis.label, *ax.get_legend().texts]
+    assert [each.get_text() for each in shown] == [text] * 3
+    assert not any(each.get_parse_math() for each in shown if "$" in text)
+
+
+@pytest.mark.parametrize(
+    ("index", "times", "label"),
+    [
+        (
+            pd.timedelta_range(0, periods=6, freq="90min", name="age"),
+            np.arange(6) * 1.5,
+            "age (hours)",
+        ),
+        (pd.Index(map(str, range(1990, 1996)), name="year"), range(1990, 1996), "year"),
+        (pd.Index(list("abcdef"), name="site"), range(6), "t"),
+    ],
+)
+def test_an_axis_has_the_values_that_its_name_stands_for(ax, index, times, label):
+    sx.plot.states(run_on(index), ax=ax)
+    ax.figure.draw_without_rendering()
+    assert (list(ax.lines[0].get_xdata()), ax.get_xlabel()) == (list(times), label)

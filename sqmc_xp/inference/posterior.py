@@ -52,6 +52,14 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """Return the draws as the installed ArviZ holds them: a DataTree from version 1 on."""
+        axes = {"chain", "draw"}.union(
+            *({f"{k}_dim_{j}" for j in range(v.ndim - 2)} for k, v in self.draws.items())
+        )
+        if taken := sorted(axes & self.draws.keys()):
+            raise ValueError(
+                f"ArviZ names an axis {taken[0]!r}, and would drop the parameter of that name. "
+                "Rename it in the prior, or read it from .draws."
+            )
         try:
             import arviz
         except ImportError as error:

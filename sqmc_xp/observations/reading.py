@@ -3,7 +3,7 @@
 import numbers
 import sys
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,19 +14,58 @@ from sqmc_xp.errors import DataError
 from sqmc_xp.observations.labels import Labels
 
 
+class Observations(NamedTuple):
+    """Data that have been read and checked."""
+
+    values: NDArray[np.float64]
+    """(T, d_y), with NaN for what is missing."""
+    labels: Labels
+
+
 def read_observation(y_t: Any, t: int) -> NDArray[np.float64]:
     """Return the observation of step `t` as an array of shape (1, d_y)."""
-    if hasattr(y_t, "to_list"):  # a row of a frame
-        y_t = y_t.to_list()
-    y_t = _plain(y_t)
-    rows = _as_array([y_t if isinstance(y_t, list | tuple) else [y_t]], "y_t", "(d_y,)")
-    return _table([("y_t", column) for column in rows.T], Labels(first=t))
+    y_t = _loaded(y_t)
+    if _is_frame(y_t):
+        columns, _ = _columns(y_t)
+        if len(y_t) != 1:
+            raise DataError(f"y_t must be one row, got {len(y_t)}. Call update for each.")
+    else:
+        y_t = _plain(y_t)
+        rows = _as_array([y_t if isinstance(y_t, list | tuple) else [y_t]], "y_t", "(d_y,)")
+        columns = [("y_t", column) for column in rows.T]
+    return _table(columns, Labels(first=t))
 
 
-def read_observations(y: Any) -> tuple[NDArray[np.float64], Labels]:
-    """Return a (T, d_y) copy of `y` with NaN for what is missing, and its labels."""
-    columns, labels = _columns(y)
-    return _table(columns, labels), labels
+def read_observations(y: Any, *, check_gaps: bool = True) -> Observations:
+    """Return a copy of `y`, and its labels."""
+    if isinstance(y, Observations):
+        return y
+    columns, labels = _columns(_loaded(y))
+    values = _table(columns, labels)
+    labels.check_order()
+    if check_gaps:
+        labels.check_gaps()
+    return Observations(values, labels)
+
+
+def _is_a(value: Any, library: str, *classes: str) -> bool:
+    """A library that was never imported cannot have made `value`."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
+
+
+def _is_frame(value: Any) -> bool:
+    is_nested = _is_a(value, "polars", "Series") and value.dtype.is_nested()
+    return is_nested or any(_is_a(value, name, "DataFrame") for name in ("pandas", "polars"))
+
+
+def _loaded(y: Any) -> Any:
+    """Compute a lazy container, and turn a labelled one into pandas'."""
+    if _is_a(y, "xarray", "DataArray", "Dataset"):
+        return y.to_pandas() if len(y.dims) <= 1 + hasattr(y, "ndim") else y
+    if _is_a(y, "polars", "LazyFrame"):
+        return y.collect()
+    return y.compute() if hasattr(y, "__dask_graph__") else y
 
 
 def _table(columns: list[tuple[str, Any]], labels: Labels) -> NDArray[np.float64]:
@@ -45,15 +84,12 @@ def _table(columns: list[tuple[str, Any]], labels: Labels) -> NDArray[np.float64
 
 def _columns(y: Any) -> tuple[list[tuple[str, Any]], Labels]:
     """Split `y` into one-dimensional arrays, each with a name for error messages."""
-    # A library that was never imported cannot have made y.
-    pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
-    if pandas and isinstance(y, pandas.Series | pandas.DataFrame):
-        is_frame = isinstance(y, pandas.DataFrame)
-        series = list(y.items()) if is_frame else [(None, y)]
+    if _is_a(y, "pandas", "Series", "DataFrame"):
+        series = list(y.items()) if _is_frame(y) else [(None, y)]
         return [(_name(key), _from_pandas(s)) for key, s in series], Labels("pandas", y.index)
-    if polars and isinstance(y, polars.Series | polars.DataFrame):
-        columns = y.get_columns() if isinstance(y, polars.DataFrame) else [y]
-        return [(_name(s.name or None), s.to_numpy()) for s in columns], Labels("polars")
+    if _is_a(y, "polars", "Series", "DataFrame"):
+        series = y.get_columns() if _is_a(y, "polars", "DataFrame") else [y]
+        return [column for s in series for column in _from_polars(s)], Labels("polars")
     array = _as_array(y, "y", "(T,) or (T, d_y)")
     if array.ndim == 1:
         return [("y", array)], Labels()
@@ -68,6 +104,24 @@ def _from_pandas(series: Any) -> Any:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind != "O":
         return series.to_numpy()
     return np.ma.masked_array(series.to_numpy(dtype=object), series.isna().to_numpy())
+
+
+def _from_polars(series: Any) -> list[tuple[str, Any]]:
+    """Return its column, or one for each part of a struct, an array or a list."""
+    name = _name(series.name or None)
+    if not series.dtype.is_nested():
+        return [(name, series.to_numpy())]
+    if hasattr(series.dtype, "fields"):
+        parts = series.struct.unnest().get_columns()
+    else:
+        lists = series.arr.to_list() if hasattr(series.dtype, "size") else series
+        if len(widths := set(lists.list.len().drop_nulls())) > 1:
+            raise DataError(
+                f"the lists in {name} differ in length. Give every row the same length, with "
+                "null for what is missing."
+            )
+        parts = [lists.list.get(j, null_on_oob=True) for j in range(max(widths, default=0))]
+    return [column for part in parts for column in _from_polars(part)]
 
 
 def _as_array(y: Any, name: str, shapes: str) -> Any:
@@ -91,9 +145,12 @@ def _as_array(y: Any, name: str, shapes: str) -> Any:
 
 
 def _plain(row: Any) -> Any:
-    if is_device_array(row):
-        row = to_numpy(row)
-    return row.tolist() if isinstance(row, np.ndarray) else row
+    """Return a row of any library as a list, or else as the single entry that it is."""
+    if hasattr(row, "to_list"):  # which keeps each entry's own type
+        return row.to_list()
+    if hasattr(row, "__array__") or is_device_array(row):
+        return row if isinstance(row, np.generic) else to_numpy(row).tolist()
+    return row
 
 
 def _numbers(name: str, column: Any, labels: Labels) -> NDArray[np.float64]:

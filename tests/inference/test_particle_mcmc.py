@@ -114,7 +114,7 @@ def test_nothing_adapts_after_warm_up(monkeypatch):
 
     monkeypatch.setattr(metropolis.Kernel, "_step", spy)
     sx.pmmh(Offset, [1.0], {"offset": stats.norm()}, n_draws=30, n_warmup=30, n_chains=1, seed=0)
-    assert len(set(seen[:30])) > 3
+    assert len(set(seen[:30])) > 1  # a guess for each stage, though the walk may never be tried
     assert len(set(seen[30:])) == 1
 
 
@@ -217,3 +217,13 @@ def test_an_update_may_change_its_model_in_place():
     start = Offset(np.zeros(1))
     result = sx.particle_gibbs(start, [1.0], n_draws=5, update=update, seed=0)
     assert len({model.offset.item() for model in (start, *result.models)}) == 6
+
+
+@pytest.mark.parametrize("name", ["draw", "chain"])
+def test_a_name_that_arviz_would_drop_is_refused(name):
+    options = {"n_draws": 1, "n_warmup": 0, "n_chains": 1, "n_particles": 16}
+    result = sx.pmmh(
+        lambda **given: Offset(given[name]), [1.0], {name: stats.norm()}, seed=0, **options
+    )
+    with pytest.raises(ValueError, match=f"axis '{name}'"):
+        result.to_arviz()
