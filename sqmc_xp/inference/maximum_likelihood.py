@@ -10,7 +10,7 @@ import numpy as np
 
 from sqmc_xp.backends import Backend, get_backend
 from sqmc_xp.filtering.options import FilterOptions, Options
-from sqmc_xp.filtering.passes import collected_warnings, progress_bar
+from sqmc_xp.filtering.reporting import collected_warnings, progress_bar
 from sqmc_xp.inference.likelihood import Likelihood, Survey
 from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.inference.parameters import Space, Vector
@@ -21,6 +21,7 @@ from sqmc_xp.qmc._streams import Seed, Stream
 _PRECISION = 0.04  # the Monte Carlo error that is aimed for, in standard errors
 _MOST_NOISE = 1.0  # in the log-likelihood; beyond it, its bias can move the maximum
 _NEAR_A_BOUND = 2.0  # a standard error, on the log scale of the distance to the bound
+_AGAINST_A_BOUND = 7.0  # on that scale, nearer than at the start: about a thousand times
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,7 +128,7 @@ def fit(
         np.exp(space.log_slopes(summit.centre)),
         np.linalg.norm(summit.axes, axis=1),
     )
-    if trouble := _trouble(summit, space, deviations / scales, deviations):
+    if trouble := _trouble(summit, space, z, deviations / scales, deviations):
         warnings.warn(f"fit has not converged. {trouble}", RuntimeWarning, stacklevel=2)
     unknown = np.full(len(z), np.inf)
     return Fit(
@@ -161,14 +162,19 @@ def _read_start(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Sp
     return space, space.unbounded(values)
 
 
-def _trouble(summit: Summit, space: Space, growth: Vector, deviations: Vector) -> str | None:
+def _trouble(
+    summit: Summit, space: Space, start: Vector, growth: Vector, deviations: Vector
+) -> str | None:
     """Say why the result cannot be taken for a maximum with sound standard errors."""
     if summit.noise > _MOST_NOISE:
         return (
             f"The log-likelihood has a noise of {summit.noise:.2g}. "
             "Raise n_particles, or start nearer."
         )
-    if (loose := space.is_bounded & (deviations > _NEAR_A_BOUND)).any():
+    # A search can also end against a bound, where rounding leaves it no deviation to measure.
+    approach = space.log_slopes(start) - space.log_slopes(summit.centre)
+    is_against = (approach > _AGAINST_A_BOUND) & (not summit.is_maximum)
+    if (loose := space.is_bounded & ((deviations > _NEAR_A_BOUND) | is_against)).any():
         names = ", ".join(np.array(space.labels)[loose])
         return (
             f"The likelihood hardly falls from {names} to a bound, so a standard error has no "
