@@ -40,9 +40,9 @@ POINTS = {"sequential": "sequential", "Algorithm 3": "sobol", "hybrid": "iid"}
 
 def estimates(y: np.ndarray, n: int, seed: int, plan: Plan) -> dict[str, Any]:
     model = sx.models.StochasticVolatility.chan2006()
-    options = {"n_particles": n, "seed": seed, "progress": False}
+    options = {"n_particles": n, "seed": seed, "ess_threshold": 1.0, "progress": False}
     sqmc = sx.particle_filter(model, y, **options)
-    smc = sx.particle_filter(model, y, method="smc", ess_threshold=1.0, **options)
+    smc = sx.particle_filter(model, y, method="smc", **options)
     found = {"log-likelihood": sqmc.log_likelihood, "SMC log-likelihood": smc.log_likelihood}
     for name, run in (("marginal", sqmc), ("SMC marginal", smc)):
         found[name] = sx.smooth_marginals(run, progress=False).mean

@@ -33,7 +33,12 @@ def test_each_block_is_of_a_kind_that_is_checked():
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
 @pytest.mark.parametrize(
-    "name", [name for name, blocks in BLOCKS.items() if "python" in dict(blocks)]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.exact_seeds] * ("Client(" in str(blocks)))
+        for name, blocks in BLOCKS.items()
+        if "python" in dict(blocks)
+    ],
 )
 def test_the_python_of_a_page_runs(name, tmp_path, monkeypatch):
     matplotlib.use("agg")

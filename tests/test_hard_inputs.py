@@ -87,8 +87,10 @@ def test_a_far_outlier(backend, model):
     assert caught[0].filename == __file__
     with pytest.warns(sx.DegeneracyWarning):
         smoothed = sx.smooth_marginals(run)
+    with pytest.warns(sx.DegeneracyWarning):
+        paths = sx.sample_paths(run, seed=0)
     assert -5000 < run.log_likelihood < -1000
-    assert np.isfinite([smoothed.mean, sx.sample_paths(run, seed=0).mean]).all()
+    assert np.isfinite([smoothed.mean, paths.mean]).all()
 
 
 SINGULAR = [np.array([[0.25, 0.5], [0.5, 1]]), np.diag([0, 1.0])]
@@ -337,17 +339,18 @@ def test_particles_that_keep_their_rank_get_independent_noise_at_each_step():
     "call",
     [
         lambda model, y: sx.smooth_fixed_lag(model, y, 0, seed=0),
-        lambda model, y: sx.particle_gibbs(model, y, n_draws=100, proposal="bootstrap", seed=0),
+        lambda model, y: sx.particle_gibbs(model, y, n_draws=300, proposal="bootstrap", seed=0),
     ],
 )
 def test_a_far_outlier_is_also_noticed_by(call):
-    with pytest.warns(sx.DegeneracyWarning, match="t=[12]"):
+    with pytest.warns(sx.DegeneracyWarning, match="t=[123]"):  # the way back from it is as hard
         call(LinearGaussian(0.9, 1, 1, 1, 0, 1), [0, 0, 50, 0])
 
 
 def test_paths_of_a_state_that_hardly_moves_warn():
     y = np.repeat([0, 1.5], [100, 200])
-    run = sx.particle_filter(LinearGaussian(1, 1e-8, 1, 1, 0, 1), y, n_particles=256, seed=0)
+    with pytest.warns(sx.DegeneracyWarning, match="coordinate 0"):
+        run = sx.particle_filter(LinearGaussian(1, 1e-8, 1, 1, 0, 1), y, n_particles=256, seed=0)
     with pytest.warns(sx.DegeneracyWarning, match="coalesce"):
         sx.sample_paths(run, seed=0)
 

@@ -3,17 +3,21 @@
 import collections
 
 import array_api_strict
+import numpy as np
 import pytest
 
 import sqmc_xp as sx
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.filtering.passes import STEPS_PER_CHECK
+from sqmc_xp.filtering.watch import Watch
 from tests.examples import case
 from tests.scenarios import SCENARIOS, WAITING
+from tests.test_collapse import Episode
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 
 Array = type(array_api_strict.asarray(0))
+JUDGE = Watch.judge
 READS = ("__float__", "__bool__", "__int__", "__index__", "__dlpack__", "__array__", "to_device")
 
 
@@ -35,6 +39,9 @@ def transfers(monkeypatch):
         if hasattr(Array, name):
             count(Array, name, lambda array: True)
     count(array_api_strict, "asarray", lambda value: not isinstance(value, Array))
+
+    # What a check does with its download depends on the draws. It has a test of its own.
+    monkeypatch.setattr(Watch, "judge", lambda *arguments: None)
 
     def measure(work, *arguments):
         counts.clear()
@@ -81,6 +88,17 @@ def test_a_check_is_one_download(transfers):
             scenario, STEPS_PER_CHECK, 0
         )
         assert extra == transfers(sx.to_numpy, resolve("strict", "float64").full(3, 0.0))
+
+
+def test_looking_into_a_collapse_is_one_more_download(transfers, monkeypatch):
+    def collapse():
+        sx.particle_filter(Episode(), np.zeros((64, 3)), seed=0)
+
+    with sx.use_backend("strict") as backend:
+        collapse()
+        without = transfers(collapse)
+        monkeypatch.setattr(Watch, "judge", JUDGE)
+        assert transfers(collapse) - without == transfers(sx.to_numpy, backend.full(3, 0.0))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import warn_if_degenerate
+from sqmc_xp.filtering.reporting import warn_if_degenerate
 from sqmc_xp.filtering.results import WeightedClouds
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
@@ -73,8 +73,9 @@ def particle_filter(
     resampling : {"systematic", "stratified", "multinomial", "residual"}
         SMC only.
     ess_threshold : float
-        SMC only: resample when the effective sample size falls below this share of the
-        particles. The default is 0.5, and 1.0 resamples at every step.
+        Resample when the effective sample size falls below this share of the particles. 1.0
+        resamples at every step, which is the paper's Algorithm 2. For SMC the default is 0.5.
+        SQMC's is 1.0 for a state that moves fast, and falls towards 0.5 for a slow one.
     history : {"auto", "all", "checkpoints", "none"}
         Which clouds to keep for the smoothers. "checkpoints" keeps about sqrt(T) and
         recomputes the others, with the same results. "auto" takes it when all would not fit
@@ -110,7 +111,7 @@ def particle_filter(
 def run_filter(filter: Filter, history: str, progress: bool | None) -> FilterRun:
     """Run a prepared filter from its first step to its last."""
     kept = History(filter, history, progress)
-    warn_if_degenerate(kept.tables, filter.sampler.n)
+    warn_if_degenerate(kept.tables, filter.sampler.n, kept.collapses)
     return FilterRun(
         backend=filter.backend, seed=filter.options.seed, _clouds=kept.sequence(), _history=kept
     )
@@ -120,4 +121,5 @@ def history_of(run: object) -> History:
     """Check the first argument of a function that continues from a filter, and open it."""
     if not isinstance(run, FilterRun):
         raise TypeError(f"run must be the result of particle_filter, got {type(run).__name__}")
+    run._history.require_same_model()
     return run._history

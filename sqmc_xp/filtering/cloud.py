@@ -16,6 +16,8 @@ class Cloud(NamedTuple):
     """(N,), normalised."""
     summary: Array
     """The log of the weights' sum before normalising, the ESS, d means and d variances."""
+    ess_threshold: Array | None = None
+    """What the filter last measured as its threshold for resampling, if it measures one."""
 
     @classmethod
     def weighted(cls, backend: Backend, particles: Array, log_weights: Array) -> "Cloud":
@@ -38,11 +40,18 @@ class Cloud(NamedTuple):
     def summaries(self) -> tuple[Array, ...]:
         return (self.summary,)
 
+    def with_ess(self, backend: Backend, ess: Array) -> "Cloud":
+        """Return the cloud with another effective sample size in its summary."""
+        is_ess = backend.arange(self.summary.shape[0]) == 1
+        return self._replace(summary=backend.xp.where(is_ess, ess, self.summary))
+
     def live_indices(self, backend: Backend) -> Array:
         """Return ``0 .. N - 1``, with the heaviest particle in place of each impossible one."""
         xp = backend.xp
-        own = backend.arange(self.log_weights.shape[0])
-        return xp.where(self.log_weights > -xp.inf, own, xp.argmax(self.log_weights))
+        own, is_dead = backend.arange(self.log_weights.shape[0]), self.log_weights == -math.inf
+        if backend.is_surely_none(is_dead):
+            return own
+        return xp.where(is_dead, xp.argmax(self.log_weights), own)
 
     def live_particles(self, backend: Backend) -> Array:
         """Return particles that are safe to give to a model, which may be undefined elsewhere."""

@@ -1,5 +1,6 @@
 """Forecasts: the filter carried on past the data, with an observation drawn at each step."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -16,8 +17,9 @@ from sqmc_xp.filtering.passes import Table, run_pass
 from sqmc_xp.filtering.results import WeightedClouds
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.filtering.step import Generation
+from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.observations.series import Series
+from sqmc_xp.qmc._hilbert import inverse_permutation
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
 from sqmc_xp.targets.state_space import StateSpaceTarget
@@ -28,7 +30,8 @@ class Forecast:
     """The laws of the coming states and observations, given all the data.
 
     Each of `states` and `observations` has `mean`, `var`, `quantile` and the rest of a filter's
-    summaries, with a row for each step ahead.
+    summaries, with a row for each step ahead. Their particles have equal weights, and particle
+    ``n`` is one path through all the rows of both.
     """
 
     states: WeightedClouds
@@ -36,12 +39,16 @@ class Forecast:
 
 
 class _Ahead(NamedTuple):
-    states: Cloud
-    observations: Cloud | None = None
+    cloud: Cloud
+    """The states, in the filter's order."""
+    paths: Array | None
+    """Which path each of them is on."""
+    result: Cloud
+    """The states or the observations, in the order of the paths."""
 
     @property
     def summaries(self) -> tuple[Array, ...]:
-        return (self.observations or self.states).summaries
+        return self.result.summaries
 
 
 def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = None) -> Forecast:
@@ -60,7 +67,8 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
     """
     n_steps = _arguments.integer("n_steps", n_steps)
     filter, last = _continuation(run, n_steps)
-    backend, options = filter.backend, replace(filter.options, seed=fixed_seed(seed))
+    backend = filter.backend
+    options = replace(filter.options, seed=fixed_seed(seed), ess_threshold=1.0)
     with activated(backend):
         filter = replace(filter, options=options, sampler=options.sampler(backend, filter.fk.dim))
     assert isinstance(filter.fk, StateSpaceTarget)
@@ -95,22 +103,28 @@ def _predict(
     noise = SobolSet(backend, filter.sampler.n, fk.y.dim)
     stream = Stream(backend, filter.options.seed, "forecast")
 
-    def advance(before: _Ahead, t: int) -> _Ahead:
-        generation = filter.step(Generation(before.states), t)
-        cloud = generation.cloud
-        if half == "states":
-            return _Ahead(cloud)
-        x_prev = gather(before.states.particles, generation.parents(backend))
-        y = fk.observation(t, x_prev, cloud.particles).ppf(noise.by_rank(stream.key(t)))
-        return _Ahead(cloud, Cloud.weighted(backend, y, cloud.log_weights))
+    first, onwards = fk.y.first, copy.copy(filter.sampler)
+    onwards.ess_threshold = 0.0  # the weights are equal after the first step, and stay so
 
-    first = fk.y.first
+    def advance(before: _Ahead, t: int) -> _Ahead:
+        generation = step(
+            fk, filter.sampler if t == first else onwards, Generation(before.cloud), t
+        )
+        cloud, parents = generation.cloud, generation.parents(backend)
+        paths = backend.arange(filter.sampler.n) if t == first else gather(before.paths, parents)
+        values = cloud.particles
+        if half == "observations":
+            law = fk.observation(t, gather(before.cloud.particles, parents), values)
+            values = law.ppf(noise.by_rank(stream.key(t)))
+        by_path = gather(values, inverse_permutation(backend, paths))
+        return _Ahead(cloud, paths, Cloud.weighted(backend, by_path, cloud.log_weights))
+
     _, tables = run_pass(
         backend,
         advance,
-        _Ahead(last),
+        _Ahead(last, None, last),
         range(first, fk.n_steps),
-        visit=lambda t, ahead: visit(t - first, getattr(ahead, half)),
+        visit=lambda t, ahead: visit(t - first, ahead.result),
         progress=progress,
     )
     return tables

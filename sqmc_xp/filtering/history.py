@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 
 from sqmc_xp import _arguments
-from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget, require_room
 from sqmc_xp.filtering.passes import run_pass
-from sqmc_xp.filtering.sequence import CloudSequence, Visitor
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor, require_same
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
+from sqmc_xp.filtering.watch import Watch
 
 KINDS = ("auto", "all", "checkpoints", "none")
 
@@ -35,14 +35,30 @@ class History:
             require_room(backend, 2 * self._stride * cloud, "history='checkpoints'", way_out)
         self.filter = filter
         self._clouds: list[Cloud] = []
+        self._fingerprint, watch = filter.fk.fingerprint(), Watch(filter)
         last, self.tables = run_pass(
-            backend, filter.step, None, range(n_steps), visit=self._record, progress=progress
+            backend,
+            filter.step,
+            None,
+            range(n_steps),
+            visit=self._record,
+            watch=watch,
+            progress=progress,
         )
+        self.collapses = watch.collapses
         self.last: Cloud = last.cloud
 
     @property
     def is_whole(self) -> bool:
         return self.kind == "all"
+
+    def require_same_model(self) -> None:
+        """Refuse to go on if the model has changed. Where it may have, filter again to see."""
+        filter = self.filter
+        if (now := filter.fk.fingerprint()) is None or now != self._fingerprint:
+            _, tables = run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))
+            require_same(tables[0], self.tables[0])
+            self._fingerprint = now
 
     def sequence(self) -> CloudSequence:
         """Return the filtering laws."""
@@ -90,10 +106,4 @@ class History:
             times,
             visit=lambda t, generation: segment.__setitem__(t, generation.cloud),
         )
-        differs = tables[0][:, 0] != self.tables[0][times.start : times.stop, 0]
-        if differs.any():
-            raise ModelError(
-                f"recomputing t={times[int(differs.argmax())]} from a checkpoint gave another "
-                "likelihood, so the model's methods are not pure. Remove their random numbers "
-                "and any outside state that changes, or use history='all'."
-            )
+        require_same(tables[0], self.tables[0][times.start : times.stop], times.start)

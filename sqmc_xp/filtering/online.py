@@ -13,14 +13,17 @@ from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering import saving
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
+from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.reporting import warn_if_degenerate
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
+from sqmc_xp.filtering.watch import Watch
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.observations.labels import Labels
 from sqmc_xp.observations.reading import read_observation
 from sqmc_xp.observations.series import Series
 from sqmc_xp.qmc._streams import Seed, SeedLike
+from sqmc_xp.targets.alignment import check_alignment
 from sqmc_xp.targets.probe import could_hide_an_axis, probe_steps
 from sqmc_xp.targets.state_space import StateSpaceTarget
 
@@ -78,8 +81,10 @@ class OnlineFilter:
             no_data = Series(backend, np.empty((0, 1)))
             self._fk = StateSpaceTarget(model, backend, no_data, proposal)
             self._sampler = self._options.sampler(backend, self._fk.dim)
+        check_alignment(model, None, 0)
         self._state = saving.Progress(0, None, Fraction(0), 0)
         self._is_probed = False
+        self._watch: Watch | None = None
 
     def __repr__(self) -> str:
         return (
@@ -99,7 +104,7 @@ class OnlineFilter:
         -------
         Estimate
         """
-        t, cloud, log_likelihood, width = self._state
+        t, cloud, log_likelihood, width, families = self._state
         row = read_observation(y_t, t)
         filter = self._filter_on(row)
         has_data = not np.isnan(row).all()
@@ -107,11 +112,17 @@ class OnlineFilter:
             with activated(self.backend):
                 probe_steps(filter.fk, [t])
         previous = None if cloud is None else Generation(cloud)
-        generation, tables = run_pass(self.backend, filter.step, previous, range(t, t + 1))
-        warn_if_degenerate(tables, self._sampler.n, first=t)
+        watch = self._watch.resumed(filter) if self._watch else Watch(filter, families=families)
+        generation, tables = run_pass(
+            self.backend, filter.step, previous, range(t, t + 1), watch=watch
+        )
+        warn_if_degenerate(tables, self._sampler.n, watch.collapses, first=t)
         log_likelihood += Fraction(tables[0][0, 0])  # exact, so it rounds as the batch sum does
         width = row.shape[1] if has_data else width
-        self._state = saving.Progress(t + 1, generation.cloud, log_likelihood, width)
+        self._state = saving.Progress(
+            t + 1, generation.cloud, log_likelihood, width, watch.families
+        )
+        self._watch = watch
         self._fk = cast(StateSpaceTarget, filter.fk)  # keeps what it has learnt of the model
         self._is_probed |= t > 0 and has_data
         return self._estimate(tables[0][0])

@@ -45,18 +45,18 @@ class Options:
         proposals = ("auto", "bootstrap", "guided", "auxiliary")
         _arguments.choice("proposal", options.proposal, proposals)
         if _arguments.choice("method", options.method, ("sqmc", "smc")) == "sqmc":
-            for name, value in (("resampling", resampling), ("ess_threshold", threshold)):
-                if value is not None:
-                    raise ValueError(
-                        f"{name} is for method='smc'; SQMC resamples with its points at every step"
-                    )
+            if resampling is not None:
+                raise ValueError("resampling is for method='smc'; SQMC resamples with its points")
             points = _read_points(points)
+            # Unscrambled, a particle that kept its rank would make the same move at every step.
+            threshold = 1.0 if threshold is None and points == "unscrambled" else threshold
         else:
             if points is not None:
                 raise ValueError("points is for method='sqmc'; SMC uses independent uniforms")
             resampling = "systematic" if resampling is None else resampling
             _arguments.choice("resampling", resampling, samplers.RESAMPLING_SCHEMES)
             threshold = 0.5 if threshold is None else threshold
+        if threshold is not None:
             threshold = _arguments.fraction("ess_threshold", threshold)
         return replace(
             options,
@@ -83,9 +83,9 @@ class Options:
         working_set = n * (8 * dim + 16) * backend.itemsize
         require_room(backend, working_set, f"n_particles={n}", "Use fewer particles.")
         _arguments.integer("n_particles", n, most=MOST_POINTS)
-        common = (backend, self.seed, n, dim)
-        if self.resampling is not None and self.ess_threshold is not None:
-            return samplers.MonteCarlo(*common, self.resampling, self.ess_threshold)
+        common = (backend, self.seed, n, dim, self.ess_threshold)
+        if self.resampling is not None:
+            return samplers.MonteCarlo(*common, self.resampling)
         if self.points == "sobol":
             return samplers.ScrambledSobol(*common)
         if self.points == "unscrambled":

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import Array, Backend, read_only
+from sqmc_xp.backends import Array, Backend, array_namespace, read_only
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.sequence import CloudSequence
@@ -83,13 +83,13 @@ class Marginals:
         by_level = np.moveaxis(self._clouds.collect(quantiles), 1, 0)
         return by_level if levels.ndim else np.asarray(by_level[0])
 
-    def expect(self, f: Callable[[Array], Array]) -> NDArray[np.float64]:
+    def expect(self, f: Callable[[Array], Array]) -> NDArray[Any]:
         """Return the expectation of ``f(x_t)`` at each step, shape (T, ...).
 
         Parameters
         ----------
         f : callable
-            Maps particles (N, d), on the backend, to values (N, ...).
+            Maps particles (N, d), on the backend, to real or complex values (N, ...).
         """
         if not callable(f):
             raise TypeError(f"f must be a function of the particles, got {f!r}")
@@ -103,7 +103,9 @@ class Marginals:
                     f"got shape {getattr(values, 'shape', ())}; write x[..., 0] for a component"
                 )
             weights = backend.xp.reshape(cloud.weights, (-1,) + (1,) * (values.ndim - 1))
-            return backend.xp.sum(weights * backend.real(values), axis=0)
+            return backend.xp.sum(
+                weights * (values if is_complex(values) else backend.real(values)), axis=0
+            )
 
         averages = self._clouds.collect(average)
         if np.isnan(averages).any():
@@ -136,6 +138,11 @@ class Marginals:
     def _columns(self, which: int | slice) -> NDArray[np.float64]:
         view: NDArray[np.float64] = read_only(self._clouds.summaries[:, which])
         return view
+
+
+def is_complex(values: Array) -> bool:
+    """Tell whether a user's function has returned complex numbers."""
+    return bool(array_namespace(values).isdtype(values.dtype, "complex floating"))
 
 
 def clouds_of(result: Marginals) -> CloudSequence:

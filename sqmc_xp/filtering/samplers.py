@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sqmc_xp.backends import Array, Backend
+from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import Seed, Stream
 
@@ -16,15 +17,26 @@ RESAMPLING_SCHEMES = ("systematic", "stratified", "multinomial", "residual")
 
 
 class Sampler(ABC):
-    """The uniforms of each step, for `n` particles of dimension `dim`."""
+    """The uniforms of each step, for `n` particles of dimension `dim`.
+
+    Without an `ess_threshold`, the filter measures its own.
+    """
 
     sorts = True
-    ess_threshold = 1.0
 
-    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int) -> None:
-        self.backend, self.n, self.dim = backend, n, dim
+    def __init__(
+        self, backend: Backend, seed: Seed, n: int, dim: int, ess_threshold: float | None
+    ) -> None:
+        self.backend, self.n, self.dim, self.ess_threshold = backend, n, dim, ess_threshold
         self._selection = Stream(backend, seed, "selection")
         self._moves = Stream(backend, seed, "moves")
+
+    def keeps(self, cloud: Cloud, ess: Array) -> Array:
+        """Tell whether `ess` is high enough for `cloud` to go on without resampling."""
+        threshold = cloud.ess_threshold if self.ess_threshold is None else self.ess_threshold
+        if threshold is None or self.ess_threshold == 1 or cloud.particles.shape[0] != self.n:
+            return False
+        return ess >= threshold * self.n
 
     @abstractmethod
     def ancestors(self, t: int, weights: Array) -> Array:
@@ -43,8 +55,10 @@ class ScrambledSobol(Sampler):
     other `n` its first coordinate is still stratified.
     """
 
-    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int) -> None:
-        super().__init__(backend, seed, n, dim)
+    def __init__(
+        self, backend: Backend, seed: Seed, n: int, dim: int, ess_threshold: float | None
+    ) -> None:
+        super().__init__(backend, seed, n, dim, ess_threshold)
         self._sobol = SobolSet(backend, n, dim)
 
     def ancestors(self, t: int, weights: Array) -> Array:
@@ -57,8 +71,10 @@ class ScrambledSobol(Sampler):
 class UnscrambledSobol(Sampler):
     """The same points at every step, at the centres of their cells."""
 
-    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int) -> None:
-        super().__init__(backend, seed, n, dim)
+    def __init__(
+        self, backend: Backend, seed: Seed, n: int, dim: int, ess_threshold: float | None
+    ) -> None:
+        super().__init__(backend, seed, n, dim, ess_threshold)
         corners = SobolSet(backend, n, dim).points(None)
         # At a corner, the first point would be six deviations out at every step.
         bits = (n - 1).bit_length()
@@ -75,8 +91,16 @@ class UnscrambledSobol(Sampler):
 class SciPyEngine(Sampler):
     """Points from a `scipy.stats.qmc` engine, made on the host and uploaded at each step."""
 
-    def __init__(self, backend: Backend, seed: Seed, n: int, dim: int, engine: type) -> None:
-        super().__init__(backend, seed, n, dim)
+    def __init__(
+        self,
+        backend: Backend,
+        seed: Seed,
+        n: int,
+        dim: int,
+        ess_threshold: float | None,
+        engine: type,
+    ) -> None:
+        super().__init__(backend, seed, n, dim, ess_threshold)
         self._engine = engine
         self._seed_argument = "rng" if "rng" in inspect.signature(engine).parameters else "seed"
         self._latest: tuple[int, Any] = (-1, None)
@@ -118,10 +142,16 @@ class MonteCarlo(Sampler):
     sorts = False
 
     def __init__(
-        self, backend: Backend, seed: Seed, n: int, dim: int, scheme: str, ess_threshold: float
+        self,
+        backend: Backend,
+        seed: Seed,
+        n: int,
+        dim: int,
+        ess_threshold: float | None,
+        scheme: str,
     ) -> None:
-        super().__init__(backend, seed, n, dim)
-        self._scheme, self.ess_threshold = scheme, ess_threshold
+        super().__init__(backend, seed, n, dim, ess_threshold)
+        self._scheme = scheme
 
     def ancestors(self, t: int, weights: Array) -> Array:
         if self._scheme == "residual":

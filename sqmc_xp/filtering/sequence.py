@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, activated, to_numpy
+from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.filtering.passes import Table, collected_warnings
+from sqmc_xp.filtering.passes import Table
+from sqmc_xp.filtering.reporting import collected_warnings
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.observations.labels import Labels
 
@@ -43,7 +46,7 @@ class CloudSequence:
         """Make a pass, and return its clouds and all its tables."""
         kept: dict[int, Cloud] = {}
         tables = run(kept.__setitem__ if holds else lambda t, cloud: None, progress)
-        source = [kept[t] for t in sorted(kept)] if holds else _Replay(run)
+        source = [kept[t] for t in sorted(kept)] if holds else partial(_replay, run, tables[0])
         size = size or filter.sampler.n
         return cls(filter.backend, filter.labels, size, tables[0], source), tables
 
@@ -62,13 +65,25 @@ class CloudSequence:
 
     def collect(self, function: Callable[[Cloud], Array]) -> NDArray[Any]:
         """Do the same, and bring the values to the host."""
-        return to_numpy(self.backend.xp.stack(self.each(function))).astype(np.float64)
+        values = to_numpy(self.backend.xp.stack(self.each(function)))
+        return values.astype(np.result_type(values, np.float64))
 
 
-@dataclass(frozen=True, eq=False)
-class _Replay:
-    run: Pass
+def _replay(run: Pass, summaries: Table, visit: Visitor) -> None:
+    # Sums in blocks, whose size follows the free memory, repeat only to rounding.
+    with collected_warnings():  # they were issued the first time
+        require_same(run(visit, False)[0], summaries, slack=1e-4)
 
-    def __call__(self, visit: Visitor) -> None:
-        with collected_warnings():  # they were issued the first time
-            self.run(visit, False)
+
+def require_same(repeated: Table, original: Table, first: int = 0, slack: float = 0) -> None:
+    """Refuse a repeat of the steps from `first` on, unless it gave the same summaries."""
+    d = original.shape[1] // 2 - 1
+    spread = np.sqrt(np.nan_to_num(original[:, 2 + d :], posinf=0))
+    units = np.hstack([np.ones((len(original), 2)), spread, spread**2])
+    differs = ~np.isclose(repeated, original, rtol=slack, atol=slack * units).all(axis=1)
+    if differs.any():
+        raise ModelError(
+            f"recomputing t={first + differs.argmax()} gave another result, so the model has "
+            "changed since the run, or its methods are not pure. A run copies the model's fields, "
+            "but no global, class constant or closure. Run it again, or keep such values in fields."
+        )

@@ -11,6 +11,7 @@ from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.observations.labels import Labels
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.observations.series import Series
+from sqmc_xp.targets.alignment import check_alignment
 from sqmc_xp.targets.probe import probe
 from sqmc_xp.targets.state_space import StateSpaceTarget
 from sqmc_xp.targets.target import FeynmanKacTarget, Target
@@ -32,6 +33,7 @@ class Filter:
         with activated(backend):
             fk, labels = _target(model, y, options.proposal, backend)
             sampler = options.sampler(backend, fk.dim)
+            check_alignment(model, labels.index, fk.n_steps)
             probe(fk, options.n_particles)
         return cls(fk, sampler, options, labels)
 

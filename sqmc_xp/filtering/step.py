@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from sqmc_xp.backends import Array, Backend
 from sqmc_xp.filtering.cloud import Cloud, hilbert_sorted
 from sqmc_xp.filtering.samplers import Sampler
+from sqmc_xp.filtering.threshold import is_measured_at, measured_threshold
 from sqmc_xp.targets.target import Target
 
 
@@ -56,26 +57,31 @@ def step(
     if pinned is not None:  # conditional SMC keeps a given state as particle 0
         x = fk.backend.xp.concat([pinned[None, :], x[1:, :]])
     log_weights = selection.log_weights + fk.log_potential(t, x_prev, x, kernel)
-    if not sampler.sorts:
-        return Generation(Cloud.weighted(fk.backend, x, log_weights), selection)
-    cloud, order = hilbert_sorted(fk.backend, x, log_weights, fk.sort_coordinates(t, x))
-    return Generation(cloud, selection, order)
+    threshold = previous and previous.cloud.ess_threshold
+    if sampler.ess_threshold is None and previous and (threshold is None or is_measured_at(t)):
+        moved = fk.sort_coordinates(t - 1, x_prev), fk.sort_coordinates(t, x)
+        threshold = measured_threshold(fk.backend, *moved)
+    if sampler.sorts:
+        cloud, order = hilbert_sorted(fk.backend, x, log_weights, fk.sort_coordinates(t, x))
+    else:
+        cloud, order = Cloud.weighted(fk.backend, x, log_weights), None
+    return Generation(Cloud(*cloud[:3], threshold), selection, order)
 
 
 def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> Selection:
     """Choose the ancestors of step `t`, with weights that keep the likelihood unbiased."""
-    backend, log_weights = fk.backend, -math.log(sampler.n)
+    backend, source, lookahead = fk.backend, None, None
     if fk.looks_ahead(t):
         # Pitt & Shephard (1999): favour the particles that suit y[t], then undo the favour.
         lookahead = fk.log_lookahead(t, cloud.live_particles(backend))
         source = Cloud.weighted(backend, cloud.particles, cloud.log_weights + lookahead)
-        ancestors = sampler.ancestors(t, source.weights)
+    keep = backend.known(sampler.keeps(cloud, (source or cloud).ess))
+    if keep is True:
+        return Selection(cloud.live_indices(backend), cloud.log_weights, source)
+    ancestors, log_weights = sampler.ancestors(t, (source or cloud).weights), -math.log(sampler.n)
+    if source is not None:
         log_weights = log_weights + source.log_total - backend.kernels.gather(lookahead, ancestors)
-    else:
-        source, ancestors = cloud, sampler.ancestors(t, cloud.weights)
-    if sampler.ess_threshold < 1:
-        # Both outcomes are computed, since an `if` would wait for the device.
-        keep = source.ess >= sampler.ess_threshold * sampler.n
+    if keep is not False:  # only the device knows, so both outcomes are computed
         ancestors = backend.xp.where(keep, cloud.live_indices(backend), ancestors)
         log_weights = backend.xp.where(keep, cloud.log_weights, log_weights)
-    return Selection(ancestors, log_weights, None if source is cloud else source)
+    return Selection(ancestors, log_weights, source)

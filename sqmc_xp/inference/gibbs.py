@@ -11,16 +11,18 @@ import numpy as np
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, read_only, to_numpy
-from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import progress_bar, run_pass, warn
+from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.reporting import progress_bar, warn
 from sqmc_xp.filtering.samplers import MonteCarlo
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
+from sqmc_xp.filtering.watch import Watch
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import SeedLike, Stream
+from sqmc_xp.smoothing.ancestry import across_ties
 from sqmc_xp.smoothing.backward import BackwardKernel
 from sqmc_xp.smoothing.paths import Paths
 from sqmc_xp.smoothing.sampling.front import Front, front_at
@@ -98,8 +100,9 @@ def particle_gibbs(
         raise TypeError(f"update must be a function update(model, path, rng), got {update!r}")
     n_particles = _arguments.integer("n_particles", n_particles, least=2)
     options = Options.read(n_particles=n_particles, method="smc", proposal=proposal, seed=seed)
+    y = None if y is None else read_observations(y)
     first = filter = Filter.prepare(model, y, options)
-    backend, fk, y = filter.backend, filter.fk, None if y is None else read_observations(y)[0]
+    backend, fk = filter.backend, filter.fk
     n_bytes = (3 * n_draws + 2 * n_particles) * fk.n_steps * fk.dim * backend.itemsize
     require_room(backend, n_bytes, f"n_draws={n_draws}", "Make fewer draws.")
     sweeps, updates = (Stream(backend, options.seed, purpose) for purpose in ("sweeps", "updates"))
@@ -146,28 +149,34 @@ def _sweep(filter: Filter, path: Array | None, seed: int) -> tuple[Array, Array]
     """Filter with `path`, if any, held as particle 0. Then draw a new (T, d) path backwards."""
     backend, fk, n, xp = filter.backend, filter.fk, filter.sampler.n, filter.backend.xp
     sampler = (MonteCarlo if path is None else _Conditional)(
-        backend, seed, n, fk.dim, "multinomial", 1.0
+        backend, seed, n, fk.dim, 1.0, "multinomial"
     )
-    clouds: list[Cloud] = []
-    fronts: list[Front] = []
+    generations: list[Generation] = []
+    fronts: dict[int, Front] = {}
     uniforms, times = Stream(backend, seed, "backward"), range(fk.n_steps)
 
     def forwards(previous: Generation | None, t: int) -> Generation:
         return step(fk, sampler, previous, t, None if path is None else path[t, :])
 
     def backwards(later: Front | None, t: int) -> Front:
+        cloud = generations[t].cloud
         if later is None:
-            index = backend.kernels.inverse_cdf(clouds[t].weights, uniforms.ticks(t, 1))
+            index = backend.kernels.inverse_cdf(cloud.weights, uniforms.ticks(t, 1))
+        elif t + 1 in fk.ties:
+            index = backend.kernels.gather(generations[t + 1].parents(backend), later.indices)
         else:
-            kernel = BackwardKernel(fk, clouds[t], t + 1, fuse=False)  # one row does not repay it
+            kernel = BackwardKernel(fk, cloud, t + 1, fuse=False)  # one row does not repay it
             index = kernel.draws(later.states.particles, uniforms.uniforms(t, 1)[:, 0])
-        return front_at(filter, clouds[t], index)
+        return front_at(filter, cloud, index)
 
-    run_pass(backend, forwards, None, times, visit=lambda t, new: clouds.append(new.cloud))
-    run_pass(backend, backwards, None, times[::-1], visit=lambda t, f: fronts.append(f))
-    fronts.reverse()
-    new_path = xp.concat([front.states.particles for front in fronts])
-    return new_path, xp.concat([front.indices for front in fronts]) != 0
+    # The chain is exact however few its families are, but not if its noise is lost to rounding.
+    watch = Watch(filter) if path is None else None
+    run_pass(
+        backend, forwards, None, times, visit=lambda t, new: generations.append(new), watch=watch
+    )
+    across_ties(lambda: run_pass(backend, backwards, None, times[::-1], visit=fronts.__setitem__))
+    new_path = xp.concat([fronts[t].states.particles for t in times])
+    return new_path, xp.concat([fronts[t].indices for t in times]) != 0
 
 
 def _result(filter: Filter, draws: list[_Draw]) -> GibbsChain:

@@ -1,7 +1,8 @@
 """The filter's log-likelihood as a noisy function of unbounded parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,12 +12,12 @@ import numpy as np
 from sqmc_xp.errors import DegenerateWeightsError, ModelError
 from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import collected_warnings
+from sqmc_xp.filtering.passes import run_pass
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
 from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.inference.parameters import Space, Vector
-from sqmc_xp.observations.reading import read_observations
+from sqmc_xp.observations.reading import Observations, read_observations
 from sqmc_xp.qmc._streams import Stream
 
 
@@ -34,7 +35,7 @@ class Likelihood:
     """Builds a model and filters the data. It is small, and can be sent to a worker."""
 
     build: Callable[..., Any]
-    y: Vector | None
+    y: Observations | None
     space: Space
     options: Options
     reinforcement: Reinforcement | None = None
@@ -51,35 +52,38 @@ class Likelihood:
                 "points='unscrambled' gives a biased likelihood whose error cannot be measured. "
                 "Leave points at its default."
             )
-        return cls(build, None if y is None else read_observations(y)[0], space, options)
+        return cls(build, None if y is None else read_observations(y), space, options)
 
     def strictly(self, z: Vector, seed: int) -> float:
         """Return the estimate, and let every error and warning through."""
-        return self._estimate(z, seed).log_likelihood
+        with self._noting_parameters(z):
+            return run_filter(self._filter(z, seed), "none", False).log_likelihood
 
     def __call__(self, z: Vector, seed: int) -> Evaluation:
         """Return the estimate at a point that a search has tried, and which may be absurd."""
         if not self.space.contains(self.space.values(z)).all():
             return Evaluation(-math.inf)  # rounded onto a bound
         try:
-            with collected_warnings(), np.errstate(all="ignore"):
-                return self._estimate(z, seed)
+            with self._noting_parameters(z), np.errstate(all="ignore"):
+                filter = self._filter(z, seed)
+                _, tables = run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))
+                return Evaluation(math.fsum(tables[0][:, 0]), terms=tables[0][:, 0].copy())
         except DegenerateWeightsError:
             return Evaluation(-math.inf)
         except (ModelError, ValueError, ArithmeticError) as error:
             return Evaluation(-math.inf, f"{error} {error.__notes__[-1]}")
 
-    def _estimate(self, z: Vector, seed: int) -> Evaluation:
-        parameters = self.space.named(self.space.values(z))
+    def _filter(self, z: Vector, seed: int) -> Filter:
+        model = self.build(**self.space.named(self.space.values(z)))
+        filter = Filter.prepare(model, self.y, replace(self.options, seed=seed))
+        return filter if self.reinforcement is None else UnevenFilter.of(filter, self.reinforcement)
+
+    @contextmanager
+    def _noting_parameters(self, z: Vector) -> Iterator[None]:
         try:
-            model, options = self.build(**parameters), replace(self.options, seed=seed)
-            filter = Filter.prepare(model, self.y, options)
-            if self.reinforcement is not None:
-                filter = UnevenFilter.of(filter, self.reinforcement)
-            run = run_filter(filter, "none", False)
-            return Evaluation(run.log_likelihood, terms=run.log_likelihood_steps.copy())
+            yield
         except Exception as error:
-            error.add_note(f"The parameters were {parameters}.")
+            error.add_note(f"The parameters were {self.space.named(self.space.values(z))}.")
             raise
 
 

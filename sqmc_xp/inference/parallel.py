@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from sqmc_xp.backends.registry import Ticket
-from sqmc_xp.filtering.passes import collected_warnings, warn
+from sqmc_xp.filtering.reporting import collected_warnings, warn
 
 Result = TypeVar("Result")
 

@@ -19,14 +19,10 @@ from sqmc_xp.distributions.gaussian import Gaussian
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.qmc._streams import Stream, to_ticks
 from sqmc_xp.smoothing import grid
+from sqmc_xp.smoothing.ancestry import require_density
 from sqmc_xp.smoothing.grid import Grid
 from sqmc_xp.smoothing.grid_draws import EXTRA_COST, grid_draws, run_length
 from sqmc_xp.targets.target import Target, log_product
-
-_NEEDS_A_DENSITY = (
-    "A backward pass needs the transition's density. Give every component some noise, or use "
-    "smooth_fixed_lag, smooth_forward or sample_paths(run, method='genealogy')."
-)
 
 
 class BackwardKernel:
@@ -40,7 +36,7 @@ class BackwardKernel:
         self.fk, self.cloud, self.t = fk, cloud, t
         self.sources = cloud.live_particles(fk.backend)
         self.transition = fk.transition(t, self.sources)
-        self.transition.require_density(_NEEDS_A_DENSITY)
+        require_density(fk, self.transition, self.sources)
         is_gaussian = type(self.transition.result).logpdf is Gaussian.logpdf
         self.is_fused = fuse and is_gaussian and not fk.couples_states
 

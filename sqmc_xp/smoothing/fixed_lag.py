@@ -1,6 +1,7 @@
 """Fixed-lag smoothing along the ancestral lines: Kitagawa & Sato (2001)."""
 
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple, Unpack
 
 from sqmc_xp import _arguments
@@ -9,13 +10,15 @@ from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import KINDS
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.options import FilterOptions, Options
-from sqmc_xp.filtering.passes import Table, run_pass, warn_if_degenerate
+from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.reporting import warn_if_degenerate
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
+from sqmc_xp.filtering.watch import Watch
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
+from sqmc_xp.smoothing.ancestry import distinct_ess
 from sqmc_xp.smoothing.marginal import SmoothedMarginals
-from sqmc_xp.smoothing.paths import distinct_ess
 
 
 class _Window(NamedTuple):
@@ -63,10 +66,9 @@ def smooth_fixed_lag(
     n_clouds = 3 * (lag + 1) + holds * n_steps
     n_bytes = n_clouds * n * (filter.fk.dim + 1) * backend.itemsize
     require_room(backend, n_bytes, f"lag={lag}", "Use a shorter lag, or fewer particles.")
-    clouds, tables = CloudSequence.record(
+    clouds, _ = CloudSequence.record(
         filter, partial(_pass, filter, lag), holds=holds, progress=progress
     )
-    warn_if_degenerate(tables, n)
     return SmoothedMarginals(backend=backend, seed=filter.options.seed, _clouds=clouds)
 
 
@@ -90,14 +92,15 @@ def _pass(filter: Filter, lag: int, visit: Visitor, progress: bool | None) -> li
             past, lines = past[1:], lines[:, 1:]
         oldest = Cloud.weighted(backend, gather(past[0], lines[:, 0]), generation.cloud.log_weights)
         ess = distinct_ess(backend, lines[:, 0], oldest.weights, n)
-        summary = xp.where(backend.arange(oldest.summary.shape[0]) == 1, ess, oldest.summary)
-        return _Window(generation, past, lines, oldest._replace(summary=summary))
+        return _Window(generation, past, lines, oldest.with_ess(backend, ess))
 
     def emit(t: int, window: _Window) -> None:
         if t >= lag:
             visit(t - lag, window.oldest)
 
-    _, tables = run_pass(
-        backend, advance, None, range(n_steps + lag), visit=emit, progress=progress
-    )
-    return [tables[0][lag:], *(table[:n_steps] for table in tables[1:])]
+    watch, times = Watch(filter, attrgetter("generation")), range(n_steps + lag)
+    _, tables = run_pass(backend, advance, None, times, visit=emit, watch=watch, progress=progress)
+    tables = [tables[0][lag:], *(table[:n_steps] for table in tables[1:])]
+    advice = "Look for an outlier, or use a shorter lag or more particles."
+    warn_if_degenerate(tables, n, watch.collapses, advice=advice)
+    return tables

@@ -1,17 +1,21 @@
 """Forward smoothing: section 4 of Gerber & Chopin (2017)."""
 
 import copy
+from operator import attrgetter
 from typing import Any, NamedTuple, Unpack
 
 from sqmc_xp.backends import Array, activated
 from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.options import FilterOptions, Options
-from sqmc_xp.filtering.passes import run_pass, warn_if_degenerate
+from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.reporting import AFTER_SMOOTHING, warn_if_degenerate
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
+from sqmc_xp.filtering.watch import Watch
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
-from sqmc_xp.smoothing.paths import Paths, warn_if_coalesced
+from sqmc_xp.smoothing.ancestry import distinct_ess
+from sqmc_xp.smoothing.paths import Paths
 
 MOST_COORDINATES = 4096
 """The limit on d * T. The work grows as its square, and the paths have long coalesced."""
@@ -81,13 +85,19 @@ def smooth_forward(
         if not filter.sampler.sorts:
             return _Trajectories(generation, z, origins)
         ordered, order = hilbert_sorted(backend, cloud.particles, cloud.log_weights, z)
-        generation = generation._replace(cloud=ordered, order=order)
+        generation = generation._replace(
+            cloud=ordered._replace(ess_threshold=cloud.ess_threshold), order=order
+        )
         return _Trajectories(generation, gather(z, order), gather(origins, order))
 
-    last, tables = run_pass(backend, advance, None, range(fk.n_steps), progress=progress)
-    warn_if_degenerate(tables, n)
+    watch = Watch(filter, attrgetter("generation"))
+    last, tables = run_pass(
+        backend, advance, None, range(fk.n_steps), watch=watch, progress=progress
+    )
     with activated(backend):
         paths = backend.xp.reshape(last.z, (n, fk.n_steps, fk.dim))
         result = Paths.of(filter, paths, last.generation.cloud.log_weights)
-        warn_if_coalesced(backend, last.origins, result.weights, n)
+        # Lines only merge on their way back, so they are fewest at the first step.
+        tables[0][0, 1] = float(distinct_ess(backend, last.origins, result.weights, n))
+    warn_if_degenerate(tables, n, watch.collapses, advice=AFTER_SMOOTHING)
     return result

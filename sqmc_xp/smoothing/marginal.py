@@ -7,9 +7,12 @@ from sqmc_xp import _arguments
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
-from sqmc_xp.filtering.passes import Table, run_pass, warn_if_degenerate
+from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.reporting import AFTER_SMOOTHING, warn_if_degenerate
 from sqmc_xp.filtering.results import WeightedClouds
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
+from sqmc_xp.filtering.step import Generation
+from sqmc_xp.smoothing.ancestry import across_ties, totals_by_index
 from sqmc_xp.smoothing.backward import BackwardKernel
 
 
@@ -48,11 +51,11 @@ def smooth_marginals(
     # Its clouds share the filter's particles, so they are held just where those are.
     clouds, tables = CloudSequence.record(
         history.filter,
-        partial(_backward_pass, history, method),
+        partial(across_ties, _backward_pass, history, method),
         holds=history.is_whole,
         progress=progress,
     )
-    warn_if_degenerate(tables, clouds.size)
+    warn_if_degenerate(tables, clouds.size, history.collapses, advice=AFTER_SMOOTHING)
     return SmoothedMarginals(backend=run.backend, seed=run.seed, _clouds=clouds)
 
 
@@ -65,8 +68,12 @@ def _backward_pass(
         cloud = filtered(t)
         if later is None:
             return cloud
-        kernel = BackwardKernel(fk, cloud, t + 1)
-        weights = kernel.sums(later.live_particles(backend), later.weights, method)
+        if t + 1 in fk.ties:
+            parents = history.filter.step(Generation(cloud), t + 1).parents(backend)
+            weights = totals_by_index(backend, parents, later.weights, parents.shape[0])
+        else:
+            kernel = BackwardKernel(fk, cloud, t + 1)
+            weights = kernel.sums(later.live_particles(backend), later.weights, method)
         return Cloud.weighted(backend, cloud.particles, backend.xp.log(weights))
 
     times = range(fk.n_steps)[::-1]

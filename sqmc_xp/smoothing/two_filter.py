@@ -7,6 +7,7 @@ If ``y_t`` depends on ``x_{t-1}``, it is left out of that law until the next ste
 
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from sqmc_xp import _arguments
@@ -15,15 +16,17 @@ from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget
-from sqmc_xp.filtering.passes import Table, run_pass, warn_if_degenerate
+from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.reporting import warn_if_degenerate
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
+from sqmc_xp.filtering.watch import Watch
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed, to_ticks
 from sqmc_xp.smoothing.backward import BackwardKernel
 from sqmc_xp.smoothing.marginal import SmoothedMarginals
-from sqmc_xp.targets.reversed import ReversedTarget
+from sqmc_xp.targets.reversed import NEEDS_A_DENSITY, ReversedTarget
 from sqmc_xp.targets.target import log_product
 
 
@@ -33,7 +36,7 @@ class _Meeting(NamedTuple):
 
     @property
     def summaries(self) -> tuple[Array, ...]:
-        return self.smoothed.summary, self.backward.cloud.summary
+        return self.smoothed.summary, *self.backward.summaries
 
 
 def smooth_two_filter(
@@ -67,13 +70,12 @@ def smooth_two_filter(
     sampler = options.sampler(backend, filter.fk.dim)
     reverse = Filter(ReversedTarget(filter.fk), sampler, options, filter.labels)
     n_bytes = filter.fk.n_steps * sampler.n * (filter.fk.dim + 1) * backend.itemsize
-    clouds, tables = CloudSequence.record(
+    clouds, _ = CloudSequence.record(
         filter,
         partial(_pass, history, reverse, method),
         holds=history.is_whole and fits_budget(backend, n_bytes),
         progress=progress,
     )
-    warn_if_degenerate(tables, clouds.size)
     return SmoothedMarginals(backend=backend, seed=options.seed, _clouds=clouds)
 
 
@@ -98,16 +100,20 @@ def _pass(
             return _Meeting(smoothed, Generation(smoothed))
         return _Meeting(smoothed, reverse.step(later and later.backward, target.step_of(t)))
 
+    watch = Watch(reverse, attrgetter("backward"))
     _, tables = run_pass(
         target.backend,
         step_back,
         None,
         range(target.n_steps)[::-1],
         visit=lambda t, meeting: visit(t, meeting.smoothed),
+        watch=watch,
         progress=progress,
         label="smoothing",
     )
-    return [table[::-1] for table in tables]
+    tables = [table[::-1] for table in tables]
+    warn_if_degenerate(tables, reverse.sampler.n, watch.collapses | history.collapses)
+    return tables
 
 
 def _reweigh(target: ReversedTarget, t: int, earlier: Cloud | None, backward: Cloud) -> Cloud:
@@ -118,6 +124,7 @@ def _reweigh(target: ReversedTarget, t: int, earlier: Cloud | None, backward: Cl
         if fk.couples_states:
             predicted = log_product(predicted, fk.log_coupling(0, None, x))
     else:
+        fk.transition(t, earlier.live_particles(target.backend)).require_density(NEEDS_A_DENSITY)
         predicted = BackwardKernel(fk, earlier, t).log_totals(x)
     log_weights = backward.log_weights + predicted - target.log_marginal(t, x)
     return Cloud.weighted(target.backend, backward.particles, log_weights)

@@ -10,7 +10,10 @@ from sqmc_xp.targets.probe import probe_reversal
 from sqmc_xp.targets.state_space import StateSpaceTarget
 from sqmc_xp.targets.target import Target, log_product
 
-_NEEDS_A_DENSITY = "Two-filter smoothing needs one; smooth_fixed_lag does not."
+NEEDS_A_DENSITY = (
+    "Two-filter smoothing needs one at every step. smooth_marginals can do without at some, as "
+    "between two readings at one time, and smooth_fixed_lag at all."
+)
 
 
 class ReversedTarget(Target[StateSpaceModel]):
@@ -75,5 +78,5 @@ class ReversedTarget(Target[StateSpaceModel]):
 
 
 def _log_density(law: Law, x: Array) -> Array:
-    law.require_density(_NEEDS_A_DENSITY)
+    law.require_density(NEEDS_A_DENSITY)
     return law.logpdf(x, x.shape[:-1])

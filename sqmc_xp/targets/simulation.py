@@ -10,6 +10,7 @@ from sqmc_xp.backends import activated
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
+from sqmc_xp.targets.alignment import check_alignment
 from sqmc_xp.targets.calls import Law, scrutiny
 from sqmc_xp.targets.hints import check_methods
 from sqmc_xp.targets.snapshot import snapshot
@@ -42,7 +43,8 @@ def simulate(
     observations: list[NDArray[np.float64]] = []
     with activated(backend), scrutiny():
         check_methods(cast(type, type(model)))
-        model = snapshot(model, backend)
+        check_alignment(model, None, n_steps)
+        model, _ = snapshot(model, backend)
         couples_states = model._defines("observation_given_previous")
         law = Law(backend, model, "initial", 0)
         dim = law.result.dim

@@ -16,17 +16,24 @@ from sqmc_xp.models.base import Model
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 
-def snapshot(model: AnyModel, backend: Backend) -> AnyModel:
-    """Copy `model`, so that later changes by the caller cannot reach a run."""
-    return cast(AnyModel, _Copier(backend).copy(model))
+def snapshot(model: AnyModel, backend: Backend) -> tuple[AnyModel, list[Any]]:
+    """Copy `model`, so that later changes by the caller cannot reach a run.
+
+    Also returns the classes, functions and other objects through which they still might.
+    """
+    copier = _Copier(backend)
+    return cast(AnyModel, copier.copy(model)), copier.shared
 
 
 class _Copier:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._records: dict[int, Any] = {}  # copies by the original's id, to survive cycles
+        self.shared: list[Any] = []
 
     def copy(self, value: Any) -> Any:
+        if value is None or type(value) in (bool, int, float, str):
+            return value
         if isinstance(value, np.generic):
             # As a Python number it mixes with any array, and does not widen float32.
             return value.item() if value.dtype.kind in "biuf" else value
@@ -43,12 +50,14 @@ class _Copier:
         ):
             return self._copy_record(value)
         with suppress(TypeError, copy.Error):  # a module or a lock, say, can only be shared
-            return copy.deepcopy(value)
+            value = copy.deepcopy(value)
+        self.shared.append(value)
         return value
 
     def _copy_record(self, record: Any) -> Any:
         if id(record) not in self._records:
             twin = self._records[id(record)] = copy.copy(record)
+            self.shared.append(type(record))
             for name, value in _fields(record).items():
                 object.__setattr__(twin, name, self.copy(value))
         return self._records[id(record)]

@@ -10,6 +10,7 @@ from sqmc_xp.backends import Array, Backend, array_namespace
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import FeynmanKac
 from sqmc_xp.targets.calls import Call, Law
+from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.targets.hints import check_methods
 from sqmc_xp.targets.snapshot import AnyModel, snapshot
 
@@ -25,13 +26,19 @@ class Target(ABC, Generic[AnyModel]):
     n_steps: int
     couples_states: bool
     """Whether `log_coupling` may depend on ``x_{t-1}``."""
+    ties: frozenset[int] = frozenset()
+    """The steps whose transition a backward pass has found to have no density."""
 
     def __init__(self, model: AnyModel, backend: Backend) -> None:
         check_methods(cast(type, type(model)))
         self.backend = backend
-        self.model = snapshot(model, backend)
+        self.model, self.shared = snapshot(model, backend)
         self.dim = int(Law(backend, self.model, "initial", 0).result.dim)
         self.sorts_by_state = not self.model._defines("sort_coordinates")
+
+    def fingerprint(self) -> bytes | None:
+        """Return a digest of what the model reads from outside its snapshot, if that is known."""
+        return fingerprint(self.shared, type(self.model).__module__)
 
     def prior(self) -> Law:
         """Return the law of ``x_0`` before any data."""

@@ -85,7 +85,7 @@ def test_a_progress_bar_shows_only_when_wanted(capsys):
         ({"points": "sobol", "method": "smc"}, ValueError),
         ({"resampling": "systematic"}, ValueError),
         ({"resampling": "sorted", "method": "smc"}, ValueError),
-        ({"ess_threshold": 0.5}, ValueError),
+        ({"ess_threshold": -0.5}, ValueError),
         ({"ess_threshold": 50, "method": "smc"}, ValueError),
         ({"history": True}, ValueError),
         ({"seed": 1.5}, TypeError),
@@ -118,3 +118,17 @@ def test_a_bad_option_is_named(options, error):
 def test_bad_calls(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_complex_expectation_keeps_its_imaginary_part(backend):
+    run, xp = small_run(), backend.xp
+    kind = xp.complex128 if backend.itemsize == 8 else xp.complex64
+
+    def wave(x):
+        return xp.exp(1j * xp.astype(x, kind))
+
+    expected = run.expect(xp.cos) + 1j * run.expect(xp.sin)
+    np.testing.assert_allclose(run.expect(wave), expected, atol=1e-5)
+    problem, options = case("three_d", 5)[:2], {"n_particles": 100, "seed": 0}
+    total = sx.smooth_additive(*problem, lambda t, _, x: wave(x), **options)
+    np.testing.assert_allclose(total, sx.smooth_marginals(run).expect(wave).sum(axis=0), atol=1e-3)

@@ -74,3 +74,30 @@ def test_bad_calls():
     run = sx.particle_filter(sx.models.BinomialAR(0, 0.5, 1, [4, 5]), [2, 3])
     with pytest.raises(sx.ModelError, match=r"observation at t=2 .*in a forecast"):
         sx.forecast(run, 1)
+
+
+@pytest.mark.parametrize("method", ["sqmc", "smc"])
+def test_a_particle_is_one_path_through_the_forecast(backend, method):
+    model, y, _ = case("three_d", 3)
+    F, Q, H, R = (MATRICES[name] for name in "FQHR")
+    powers = np.cumsum([np.linalg.matrix_power(F, k) for k in range(5)], axis=0)
+    start = powers[4] - np.eye(3)  # what the last state adds to the sum of the next four
+    cov = start @ sx.kalman_smoother(model, y).cov[-1] @ start.T + sum(
+        P @ Q @ P.T for P in powers[:4]
+    )
+    answers = {
+        "states": np.diag(cov),
+        "observations": np.diag(H @ cov @ H.T + 4 * R),
+        "noise": np.diag(R),
+    }
+
+    def estimates(seed):
+        ahead = sx.forecast(sx.particle_filter(model, y, method=method, seed=seed), 4, seed=seed)
+        x, seen = sx.to_numpy(ahead.states.particles), sx.to_numpy(ahead.observations.particles)
+        return {
+            "states": x.sum(axis=0).var(axis=0),
+            "observations": seen.sum(axis=0).var(axis=0),
+            "noise": (seen - x @ H.T).var(axis=(0, 1)),
+        }
+
+    assert_agrees(replicates(estimates, 8), answers)

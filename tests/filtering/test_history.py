@@ -86,5 +86,5 @@ def test_a_replay_notices_a_model_that_is_not_pure():
 
     run = sx.particle_filter(Drifting(), np.full(9, 4.0), history="checkpoints", seed=0)
     drift[0] = 1e-6
-    with pytest.raises(sx.ModelError, match=r"recomputing t=7 .*not pure"):
+    with pytest.raises(sx.ModelError, match=r"recomputing t=1 .*not pure"):
         sx.smooth_marginals(run)

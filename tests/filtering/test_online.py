@@ -1,5 +1,8 @@
+import io
 import os
+import stat
 import tracemalloc
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,7 @@ import sqmc_xp as sx
 from tests.examples import THREE_D, Autoregression, case
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "online-filter-v1.npz"
+VERSION_2 = VERSION_1.with_name("online-filter-v2.npz")
 Y = case("gaps", 8).y
 
 
@@ -61,7 +65,7 @@ def test_a_version_1_file_carries_on_on_any_backend(backend):
     for row in Y[4:]:
         online.update(row)
     with sx.use_backend("numpy"):
-        expected = fed(Y)
+        expected = fed(Y, ess_threshold=1.0)
     np.testing.assert_allclose(online.mean, expected.mean, rtol=1e-4)
     assert online.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-5)
 
@@ -139,9 +143,68 @@ def test_bad_files_are_named(tmp_path):
     np.savez(path, particles=np.zeros(3))
     refused("not a saved filter")
     with np.load(VERSION_1) as stored:
-        np.savez(path, **dict(stored) | {"version": 2})
-        refused("version 2.*Upgrade")
+        np.savez(path, **dict(stored) | {"version": 3})
+        refused("version 3.*Upgrade")
         np.savez(path, **dict(stored) | {"particles": np.array([print], dtype=object)})
         refused("allow_pickle")
     with pytest.raises(sx.ModelError, match="states of length 3"):
         sx.OnlineFilter.load(VERSION_1, Autoregression())
+
+
+SLOW = sx.models.LinearGaussian(np.eye(2), np.eye(2) / 1e4, [1, 1], 100, 0, np.eye(2))
+
+
+def test_a_version_1_file_goes_on_resampling_at_every_step(tmp_path):
+    fed([1.0] * 3, SLOW, ess_threshold=1.0).save(path := tmp_path / "filter.npz")
+    with np.load(path) as stored:
+        entries = {name: stored[name] for name in stored if name != "families"}
+    header = entries["header"].item().replace('"ess_threshold": 1.0', '"ess_threshold": null')
+    assert header != entries["header"].item()
+    np.savez(path, **entries | {"version": 1, "header": header})
+    for _ in range(6):  # and so does the version 2 file that it becomes
+        online = sx.OnlineFilter.load(path, SLOW)
+        online.update(1.0)
+        online.save(path)
+    assert_same(
+        online, sx.particle_filter(SLOW, [1.0] * 9, n_particles=40, ess_threshold=1.0, seed=3)
+    )
+
+
+@pytest.mark.exact_seeds
+def test_a_version_2_file_carries_on_on_any_backend(backend):
+    online = sx.OnlineFilter.load(VERSION_2, SLOW)
+    for _ in range(4):
+        online.update(1.0)
+    with sx.use_backend("numpy"):
+        expected = fed([1.0] * 9, SLOW)
+    np.testing.assert_allclose(online.mean, expected.mean, atol=1e-5)
+    assert online.ess == pytest.approx(expected.ess, rel=1e-5)
+
+
+def test_a_damaged_shape_is_refused_before_it_is_allocated(tmp_path):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**13, 3)}
+    )
+    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(tmp_path / "bad.npz", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, header.getvalue() if name == "particles.npy" else old.read(name))
+    with pytest.raises(sx.DataError, match=r"damaged.*too short for its shape"):
+        sx.OnlineFilter.load(tmp_path / "bad.npz", THREE_D)
+
+
+def test_a_private_file_stays_private_while_it_is_saved(tmp_path, monkeypatch):
+    path, modes = tmp_path / ("n" * 250), []
+    fed(Y[:1]).save(path)
+    path.chmod(0o640)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: modes.append(os.fstat(descriptor).st_mode))
+    fed(Y[:2]).save(path)
+    assert list(map(stat.S_IMODE, [*modes, path.stat().st_mode])) == [0o600, 0o640]
+    assert sx.OnlineFilter.load(path, THREE_D).n_steps == 2
+
+
+def test_a_pipe_is_not_replaced(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with pytest.raises(OSError, match="a pipe"):
+        fed(Y[:1]).save(path)
+    assert path.is_fifo()

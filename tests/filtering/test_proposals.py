@@ -39,7 +39,7 @@ def test_each_resampling_scheme_is_right(resampling):
 @pytest.mark.parametrize("scheme", RESAMPLING_SCHEMES)
 def test_offspring_are_unbiased_and_as_even_as_the_scheme_promises(scheme):
     weights, backend = np.array([0.02, 0, 0.33, 0.45, 0.2, 0]), sx.get_backend()
-    sampler, expected = MonteCarlo(backend, 0, 6, 1, scheme, 1.0), 6 * weights
+    sampler, expected = MonteCarlo(backend, 0, 6, 1, 1.0, scheme), 6 * weights
     with activated(backend):
         counts = np.array(
             [np.bincount(sampler.ancestors(t, weights), None, 6) for t in range(3000)]

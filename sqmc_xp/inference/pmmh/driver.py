@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import get_backend, read_only
+from sqmc_xp.errors import DegenerateWeightsError
 from sqmc_xp.filtering.options import FilterOptions, Options
-from sqmc_xp.filtering.passes import progress_bar
+from sqmc_xp.filtering.reporting import collected_warnings, progress_bar
 from sqmc_xp.inference.likelihood import Likelihood, Survey
 from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.inference.parameters import Vector
@@ -95,6 +97,9 @@ def pmmh(
     proposal, jump_share = first_proposal(likelihood, log_prior, survey, rng)
     if n_particles == "auto":
         likelihood, size = with_enough_particles(likelihood, proposal.centre, survey)
+    # A collapse cannot bias the chains, but noise that is lost to rounding would.
+    with collected_warnings(), suppress(DegenerateWeightsError):
+        likelihood.strictly(proposal.centre, 0)
     starts = [starting_state(likelihood, log_prior, proposal, survey, rng) for _ in range(n_chains)]
     chains = _Chains(starts, [streams(f"chain {k}") for k in range(n_chains)], n_jobs)
     interrupted = False

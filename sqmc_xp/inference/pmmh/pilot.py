@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sqmc_xp.filtering.passes import collected_warnings
+from sqmc_xp.filtering.reporting import collected_warnings
 from sqmc_xp.inference.likelihood import Likelihood, Survey
 from sqmc_xp.inference.parameters import Vector
 from sqmc_xp.inference.pmmh.metropolis import State, Trial

@@ -5,21 +5,25 @@ from functools import partial
 from typing import NamedTuple
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, activated, read_only
+from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget, require_room
 from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.reporting import AFTER_SMOOTHING, warn_if_degenerate
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.qmc._streams import SeedLike, fixed_seed
-from sqmc_xp.smoothing.paths import Paths, warn_if_coalesced
+from sqmc_xp.smoothing.ancestry import across_ties
+from sqmc_xp.smoothing.paths import Paths
 from sqmc_xp.smoothing.sampling.continuous import between_particles, key_bits, require_continuous
 from sqmc_xp.smoothing.sampling.exact import draw_exactly
-from sqmc_xp.smoothing.sampling.front import Front, StepBack, front_at
+from sqmc_xp.smoothing.sampling.front import Front, Origin, StepBack, front_at
 from sqmc_xp.smoothing.sampling.mcmc import draw_by_mcmc
 from sqmc_xp.smoothing.sampling.points import KINDS, PathPoints
 from sqmc_xp.smoothing.sampling.rejection import draw_by_rejection
+
+_PATHS_COMPARED = 128  # at each step, to see whether the paths coalesce
 
 
 class _Method(NamedTuple):
@@ -93,12 +97,15 @@ def sample_paths(
     column = n_paths * backend.itemsize
     require_room(backend, column * (4 * d + 16), f"n_paths={n_paths}", "Draw fewer paths.")
     uniforms = PathPoints(backend, points, fixed_seed(seed), n_paths, n_steps)
-    clouds, _ = CloudSequence.record(
+    clouds, tables = CloudSequence.record(
         filter,
-        partial(_backward_pass, history, method, uniforms),
+        partial(across_ties, _backward_pass, history, method, uniforms),
         holds=fits_budget(backend, column * n_steps * (d + 1)),
         progress=progress,
         size=n_paths,
+    )
+    warn_if_degenerate(
+        tables, min(n_paths, filter.sampler.n), history.collapses, advice=AFTER_SMOOTHING
     )
     weights = read_only(backend.full(n_paths, 1 / n_paths))
     return Paths(backend=backend, seed=uniforms.seed, weights=weights, _clouds=clouds)
@@ -113,23 +120,25 @@ def _backward_pass(
     bits = key_bits(filter.sampler.n, filter.fk.dim) if is_continuous else None
 
     def step_back(later: Front | None, t: int) -> Front:
-        cloud = filtered(t)
+        own = cloud = filtered(t)
+        order = None
         if must_sort:
-            coordinates = filter.fk.sort_coordinates(t, cloud.particles)
-            cloud, _ = hilbert_sorted(
-                backend, cloud.particles, cloud.log_weights, coordinates, bits
+            coordinates = filter.fk.sort_coordinates(t, own.particles)
+            cloud, order = hilbert_sorted(
+                backend, own.particles, own.log_weights, coordinates, bits
             )
         if later is None:
             indices = backend.kernels.inverse_cdf(cloud.weights, points.final_ticks())
         else:
-            indices = _METHODS[method].draw(StepBack(filter, points, t, cloud, later))
-        front = front_at(filter, cloud, indices)
+            draw = StepBack.parents if t + 1 in filter.fk.ties else _METHODS[method].draw
+            indices = draw(StepBack(filter, points, t, cloud, later, Origin(own, order)))
+        front = front_at(filter, cloud, indices, Origin(own, order))
         if is_continuous:
             u = points.stream("between").uniforms(t, points.n)[:, 0]
-            return between_particles(filter, front, t, u)
-        return front
+            front = between_particles(filter, front, t, u)
+        return front._replace(states=front.states.with_ess(backend, _distinct(backend, indices)))
 
-    first, (table,) = run_pass(
+    _, (table,) = run_pass(
         backend,
         step_back,
         None,
@@ -138,7 +147,10 @@ def _backward_pass(
         progress=progress,
         label="sampling paths",
     )
-    with activated(backend):
-        weights = backend.full(points.n, 1 / points.n)
-        warn_if_coalesced(backend, first.indices, weights, filter.sampler.n)
     return [table[::-1]]
+
+
+def _distinct(backend: Backend, indices: Array) -> Array:
+    """Return the effective number of particles that the first paths, a fair sample, go through."""
+    some = indices[: min(indices.shape[0], _PATHS_COMPARED)]
+    return some.shape[0] ** 2 / backend.real(backend.xp.count_nonzero(some[:, None] == some))

@@ -8,9 +8,17 @@ from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
+from sqmc_xp.qmc._hilbert import inverse_permutation
 from sqmc_xp.smoothing.backward import BackwardKernel
 from sqmc_xp.smoothing.sampling.points import PathPoints
 from sqmc_xp.targets.calls import is_scrutinising
+
+
+class Origin(NamedTuple):
+    """The filter's own cloud at one step, and the order that it was put in, if sorted again."""
+
+    cloud: Cloud
+    order: Array | None
 
 
 class Front(NamedTuple):
@@ -20,6 +28,7 @@ class Front(NamedTuple):
     indices: Array
     """Into `filtered`, so after SQMC also ranks in Hilbert order."""
     filtered: Cloud
+    origin: Origin
 
     @property
     def summaries(self) -> tuple[Array, ...]:
@@ -37,29 +46,35 @@ class StepBack(NamedTuple):
     t: int
     cloud: Cloud
     later: Front
+    origin: Origin
 
     def kernel(self) -> BackwardKernel:
         return BackwardKernel(self.filter.fk, self.cloud, self.t + 1)
 
     def parents(self) -> Array:
         """Return the ancestor of each path's later state, by repeating the filter's step."""
-        backend = self.filter.backend
-        again = self.filter.step(Generation(self.cloud), self.t + 1)
-        is_same = again.cloud.log_total == self.later.filtered.log_total
+        backend, gather = self.filter.backend, self.filter.backend.kernels.gather
+        again, later = self.filter.step(Generation(self.origin.cloud), self.t + 1), self.later
+        is_same = again.cloud.log_total == later.origin.cloud.log_total
         if is_scrutinising() and not is_same:
             raise ModelError(
                 f"repeating t={self.t + 1} gave another likelihood, so the model's methods are "
                 "not pure. Remove their random numbers and any outside state that changes."
             )
-        parents = backend.kernels.gather(again.parents(backend), self.later.indices)
-        return backend.xp.where(is_same, parents, -1)
+        parents = again.parents(backend)
+        if later.origin.order is not None:
+            parents = gather(inverse_permutation(backend, self.origin.order), parents)
+            parents = gather(parents, later.origin.order)
+        return backend.xp.where(is_same, gather(parents, later.indices), -1)
 
 
-def front_at(filter: Filter, cloud: Cloud, indices: Array) -> Front:
+def front_at(filter: Filter, cloud: Cloud, indices: Array, origin: Origin | None = None) -> Front:
     """Place the paths on these particles."""
     backend, xp = filter.backend, filter.backend.xp
     # A failed draw poisons the summary, where the next check finds it.
     log_weights = xp.where(indices < 0, math.nan, backend.full(indices.shape[0], 0.0))
     indices = xp.where(indices < 0, 0, indices)
     states = backend.kernels.gather(cloud.particles, indices)
-    return Front(Cloud.weighted(backend, states, log_weights), indices, cloud)
+    return Front(
+        Cloud.weighted(backend, states, log_weights), indices, cloud, origin or Origin(cloud, None)
+    )
