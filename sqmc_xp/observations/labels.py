@@ -42,8 +42,9 @@ class Labels:
             return index.to_timestamp()
         is_text = index.inferred_type == "string" and not index.hasnans
         try:
-            if is_text and all(map(_ISO_DATE.fullmatch, index)):
-                return pandas.to_datetime(index, format="ISO8601", utc=True).tz_localize(None)
+            if is_text and np.mean([bool(_ISO_DATE.fullmatch(text)) for text in index]) > 0.5:
+                dates = pandas.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
+                return dates.tz_localize(None)
             if index.inferred_type in ("date", "datetime"):
                 return pandas.to_datetime(index, utc=True).tz_localize(None)
             return pandas.to_numeric(index) if is_text else None
@@ -68,7 +69,11 @@ class Labels:
 
     def check_gaps(self) -> None:
         """Warn of absent rows in a weekly or coarser calendar. Daily data skip days on purpose."""
-        if (times := self.times()) is None or len(times) < 4 or times.hasnans:
+        if (times := self.times()) is None or len(times) < 4:
+            return
+        if times.hasnans:
+            row = self.describe(int(times.isna().argmax()))
+            warn_user(f"{row} of y has no time, but counts as a step. Remove any row of totals.")
             return
         if times.dtype.kind in "mM":
             days = (times[1:] - times[:-1]).total_seconds().to_numpy() / 86400

@@ -118,3 +118,8 @@ def santiago(*times):
 def test_a_forecast_continues_the_calendar(index, expected):
     found = sx.forecast(run_on(index), 2).states.to_dataframe().index
     assert list(found) == list(expected)
+
+
+def test_a_row_of_totals_among_dates_warns():
+    with pytest.warns(UserWarning, match=r"row 8 \(Total\) of y has no time"):
+        run_on([*MONTHS.strftime("%Y-%m-%d"), "Total"])
