@@ -54,12 +54,19 @@ def test_agrees_where_smc_does_not(name, n_steps, n_particles):
         run = sx.particle_filter(
             model, y, n_particles=n_particles, proposal="bootstrap", seed=seed, **SMC
         )
-        found = filter_estimates(run) | {("marginal", "mean"): sx.smooth_marginals(run).mean}
+        found = {("marginal", "mean"): sx.smooth_marginals(run).mean}
         found["sequential", "mean"] = found["sobol", "mean"] = sx.sample_paths(run, seed=seed).mean
         found["iid", "mean"] = sx.sample_paths(run, 4 * n_particles, seed=seed).mean
         return found
 
-    assert_agrees(sqmc, by_name(sqmc, answers), worse=replicates(smc, 8))
+    def filtered(seed, **options):
+        options |= {"n_particles": n_particles, "proposal": "bootstrap", "seed": seed}
+        return filter_estimates(sx.particle_filter(model, y, **options))
+
+    # The filter's variances gain the least, so telling the two apart takes more of its runs.
+    sqmc |= replicates(filtered, 48)
+    worse = replicates(smc, 8) | replicates(lambda seed: filtered(seed, **SMC), 48)
+    assert_agrees(sqmc, by_name(sqmc, answers), worse=worse)
 
 
 def test_a_mixed_state_agrees_with_quadrature():

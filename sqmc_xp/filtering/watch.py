@@ -148,9 +148,9 @@ class Watch:
                 sample.n_families < 2
                 and (_STEEP_FALL * variances < np.maximum.accumulate(variances)).any()
             ):
-                samples = [self._last.sample, *(self._each(repeat) if len(times) > 1 else [sample])]
+                samples = self._each(repeat) if len(times) > 1 else [sample]
                 fallen = _STEEP_FALL * variances[1:] < variances[:-1]
-                found = list(map(self._collapsed, samples[1:], samples, fallen))
+                found = list(map(self._collapsed, samples, [self._last.sample, *samples], fallen))
             else:
                 found, times = [self._collapsed(sample)], times[-1:]
             for t, collapsed in zip(times, found, strict=True):

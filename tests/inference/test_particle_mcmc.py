@@ -52,11 +52,12 @@ def test_it_transforms_to_the_support_and_tunes_its_own_step(law):
     result = sx.pmmh(Offset, [1.0], {"offset": law}, n_draws=250, seed=0)
     grid = law.ppf(np.linspace(0, 1, 4001)[1::2])
     weights = stats.norm.pdf(1, grid, np.sqrt(2))
-    mean = np.average(grid, weights=weights)
-    assert_averages(result.draws["offset"], mean)
-    assert_averages(
-        (result.draws["offset"] - mean) ** 2, np.average((grid - mean) ** 2, weights=weights)
+    # Bounded statistics: a short batch of squared draws is too skewed for its spread to be trusted.
+    levels = np.interp(
+        result.draws["offset"], grid, (weights.cumsum() - weights / 2) / weights.sum()
     )
+    assert_averages(levels, 1 / 2)
+    assert_averages((levels - 1 / 2) ** 2, 1 / 12)
     assert result.acceptance_rate > 0.3
 
 
@@ -173,6 +174,7 @@ def test_bad_calls(prior, options, error, words):
         sx.pmmh(Offset, [1.0], prior, n_draws=5, **options)
 
 
+@pytest.mark.filterwarnings("ignore:the chain is stuck")  # as two particles can nearly be
 @pytest.mark.parametrize(
     ("name", "n_steps", "n_particles", "n_draws"),
     [("nile", 100, 16, 400), ("guided_differenced", 3, 2, 2000), ("chain", 4, 3, 1000)],

@@ -19,8 +19,9 @@ from tests.inference.problems import Offset
 from tests.montecarlo import assert_unbiased
 
 
-def uneven_run(name, seed, **options):
+def uneven_run(name, seed, blind=False, **options):
     model, y, _ = case(name, 6)
+    y = np.nan * y if blind else y
     filter = Filter.prepare(model, y, Options.read(n_particles=64, seed=seed, **options))
     more = Reinforcement(frozenset({0, 2, 3}), 300)
     return run_filter(UnevenFilter.of(filter, more), "none", False)
@@ -30,7 +31,11 @@ def test_the_likelihood_stays_unbiased(backend):
     runs = [uneven_run("autoregression", seed) for seed in range(25)]
     exact = case("autoregression", 6)[2]["log_likelihood"]
     assert_unbiased([run.log_likelihood for run in runs], exact)
-    assert (runs[0].ess > 64).tolist() == [True, False, True, True, False, False]
+
+
+def test_the_reinforced_steps_have_more_particles(backend):
+    run = uneven_run("autoregression", 0, blind=True)
+    np.testing.assert_allclose(run.ess, [300, 64, 300, 300, 64, 64], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
