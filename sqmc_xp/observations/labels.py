@@ -34,14 +34,17 @@ class Labels:
 
     def times(self) -> Any:
         """Return the index as dates, durations or numbers, or None if it is none of those."""
-        if (index := self.index) is None or index.dtype.kind in "iufmM":
+        if (index := self.index) is None or index.dtype.kind in "iuf":
             return index
         import pandas
 
-        if isinstance(index, pandas.PeriodIndex):
-            return index.to_timestamp()
         is_text = index.inferred_type == "string" and not index.hasnans
         try:
+            if isinstance(index, pandas.PeriodIndex):
+                return index.to_timestamp()
+            if index.dtype.kind in "mM":  # which may be Arrow's
+                kind = pandas.DatetimeIndex if index.dtype.kind == "M" else pandas.TimedeltaIndex
+                return index if isinstance(index, kind) else kind(index.to_numpy())
             if is_text and np.mean([bool(_ISO_DATE.fullmatch(text)) for text in index]) > 0.5:
                 dates = pandas.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
                 return dates.tz_localize(None)

@@ -52,6 +52,8 @@ def _differs_by_label(index: Any, y_index: Any, n_steps: int) -> bool:
 def _differs_by_position(index: Any, y_index: Any, n_steps: int) -> bool:
     if y_index is None or len(index) < n_steps or index[:n_steps].equals(y_index):
         return False
+    if index.nlevels != y_index.nlevels:
+        return False
     is_numbered = index.dtype.kind in "iu" and _is_plain(index)  # it may have been reset
     return not is_numbered and bool(y_index.isin(index).all()) and not _is_run_of(y_index, index)
 

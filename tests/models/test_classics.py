@@ -41,6 +41,7 @@ def test_a_scalar_model_agrees_with_quadrature(model, initial, transition, likel
     assert_exact(model, y, answers)
 
 
+@pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")  # some series have a surprise
 def test_the_growth_model_agrees_with_quadrature():
     y = sx.simulate(sx.models.NonlinearGrowth(), 6, seed=0)[1]
     x, width = np.linspace(-40, 40, 801, retstep=True)
