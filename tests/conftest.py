@@ -67,11 +67,16 @@ def pytest_configure(config):
 
 
 def shift_seeds(shift):
-    """Make each seed give other numbers, as another processor's rounding would."""
+    """Make each seed give other numbers, as another processor's rounding would.
+
+    A series from `simulate` stays. It is the problem that a test poses, and rounding does not
+    change it, as nothing in it is sorted or resampled.
+    """
     make_stream, make_generator = Stream.__init__, np.random.default_rng
 
     def stream(self, backend, seed, purpose):
-        make_stream(self, backend, seed, f"{purpose} {shift}")
+        is_data = purpose.startswith("simulated")
+        make_stream(self, backend, seed, purpose if is_data else f"{purpose} {shift}")
 
     def generator(seed=None):
         return make_generator([seed, shift] if isinstance(seed, int) else seed)
