@@ -7,16 +7,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import sqmc_xp as sx
 from benchmarks.model import paper_model, returns
 from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import run_pass
 from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.filtering.watch import Watch
 
 
-def bare_filter(model: Any, y: Any, seed: int) -> None:
-    filter = Filter.prepare(model, y, Options.read(seed=seed))
-    run_pass(filter.backend, filter.step, None, range(len(y)))
+def run(model: Any, y: Any, seed: int, *, checks: bool) -> None:
+    filter, watch = Filter.prepare(model, y, Options.read(seed=seed)), None
+    if checks:
+        filter.fk.fingerprint()
+        watch = Watch(filter)
+    run_pass(filter.backend, filter.step, None, range(len(y)), watch=watch)
 
 
 def seconds(work: Callable[..., object], seed: int) -> float:
@@ -31,8 +34,7 @@ def main() -> None:
     rounds = range(parser.parse_args().rounds)
     for d in (1, 2, 4):
         problem = paper_model(d), returns(d, 400)
-        checked = partial(sx.particle_filter, *problem, history="none")
-        bare = partial(bare_filter, *problem)
+        checked, bare = (partial(run, *problem, checks=checks) for checks in (True, False))
         # Each goes first in turn.
         pairs = (
             seconds(checked, k) / seconds(bare, k) / seconds(bare, k) * seconds(checked, k)
