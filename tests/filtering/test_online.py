@@ -1,6 +1,8 @@
+import gc
 import io
 import os
 import stat
+import sys
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -107,6 +109,9 @@ def test_memory_is_constant():
     for _ in range(2):
         for _ in range(300):
             online.update(4.0)
+        # Python's own caches, of free objects and of attributes' names, fill for a long time.
+        gc.collect()
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] - held[0] < 300 * 32  # less than one Python float for each step
