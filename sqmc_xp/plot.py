@@ -190,7 +190,7 @@ def _finished(ax: "Axes", labels: Labels, ylabel: str) -> "Axes":
 
 
 def _named(label: str | None) -> dict[str, Any]:
-    return {"label": label, "gid": _NAMED_BY_USER} if label else {}
+    return {"label": label, "gid": _NAMED_BY_USER} if label and label != "_nolegend_" else {}
 
 
 def _times(ax: "Axes", labels: Labels, n_steps: int) -> Any:

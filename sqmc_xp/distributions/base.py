@@ -59,6 +59,10 @@ class Distribution:
         """Return along how many axes `logpdf` is a mass at `x`, or None if that is not known."""
         return None if self.is_discrete is None else self.dim * self.is_discrete
 
+    def _has_dirac_part(self) -> bool:
+        """Tell whether it has a point mass, which draws from another law would never hit."""
+        return False
+
     def _mixes_with_densities(self) -> bool:
         """Tell whether its `logpdf` can be compared across particles, also beside a density."""
         return self._may_have_density()

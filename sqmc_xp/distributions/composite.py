@@ -35,6 +35,9 @@ class _Composite(Distribution):
         kinds = {part.is_discrete for part in self._parts}
         return kinds.pop() if len(kinds) == 1 else None
 
+    def _has_dirac_part(self) -> bool:
+        return any(part._has_dirac_part() for part in self._parts)
+
     def _mixes_with_densities(self) -> bool:
         return all(part._mixes_with_densities() for part in self._parts)
 

@@ -168,6 +168,9 @@ class Dirac(Componentwise):
     def __init__(self, value: Any) -> None:
         self._set_parameters(value)
 
+    def _has_dirac_part(self) -> bool:
+        return True
+
     def _mixes_with_densities(self) -> bool:
         # An atom of only some particles would have to outweigh the densities of all the others.
         return getattr(self.value, "ndim", 0) < 2

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, array_namespace, read_only
+from sqmc_xp.backends.arrays import is_device_array
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.sequence import CloudSequence
@@ -142,6 +143,8 @@ class Marginals:
 
 def is_complex(values: Array) -> bool:
     """Tell whether a user's function has returned complex numbers."""
+    if not is_device_array(values):
+        return np.iscomplexobj(values)
     return bool(array_namespace(values).isdtype(values.dtype, "complex floating"))
 
 

@@ -25,7 +25,9 @@ class Labels:
 
     def continued(self, n_rows: int, n_more: int) -> "Labels":
         """Label the rows that follow: on the same calendar if it is regular, else by step."""
-        index = None if self.index is None else _extended(self.index, n_more)
+        is_text = self.index is not None and self.index.inferred_type == "string"
+        index = self.times() if is_text else self.index
+        index = None if index is None or (is_text and index.hasnans) else _extended(index, n_more)
         return Labels(self.library, index, self.first + n_rows)
 
     def describe(self, row: int) -> str:
@@ -38,6 +40,8 @@ class Labels:
             return index
         import pandas
 
+        if isinstance(index, pandas.CategoricalIndex):
+            index = pandas.Index(index.to_numpy(), name=index.name)
         is_text = index.inferred_type == "string" and not index.hasnans
         try:
             if isinstance(index, pandas.PeriodIndex):
@@ -67,7 +71,10 @@ class Labels:
                 f"before it. {cure}"
             )
         # Numbers may be just the row numbers that a sort has left behind.
-        if back.size and times.is_monotonic_decreasing and (times.name or _are_years(times)):
+        if back.size and (
+            (times.name and _are_years(times))
+            or (times.is_monotonic_decreasing and (times.name or _are_years(times)))
+        ):
             warn_user(f"the index of y falls, but the rows are read from first to last. {cure}")
 
     def check_gaps(self) -> None:

@@ -71,7 +71,8 @@ def smooth_additive(
         over the leading axes. At t = 0, `x_prev` is None. It may return the number 0.
     backward : {"dense", "paris"}
         O(T N^2), or O(T N) with more variance. Both need a transition with real noise, or
-        the early terms rest on a handful of particles, which gives a warning.
+        the early terms rest on a handful of particles, which gives a warning if it is so on
+        average over 32 steps.
 
     Returns
     -------
@@ -184,6 +185,8 @@ class _CheckedTerm:
     def __call__(self, t: int, x_prev: Array | None, x: Array, needed: Array = None) -> Array:
         backend, xp, batch = self._backend, self._backend.xp, x.shape[:-1]
         values = self._f(t, read_only(x_prev), read_only(x))
+        if type(values) is complex and values == 0:
+            values = 0
         if type(values) in (int, float):
             values = backend.full(batch + self.shape, values)
         shape = getattr(values, "shape", None)

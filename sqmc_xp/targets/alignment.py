@@ -6,7 +6,8 @@
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from types import FunctionType
+from dataclasses import is_dataclass
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from sqmc_xp._warnings import warn_user
 from sqmc_xp.targets.fingerprint import names_in
 
 _BY_POSITION = {"iloc", "iat", "values", "to_numpy"}
-_DEPTH = 2  # of containers around a covariate
+_DEPTH, _MOST_ENTRIES = 2, 100  # of containers around a covariate; a longer one holds data
 
 
 def check_alignment(model: object, y_index: Any, n_steps: int) -> None:
@@ -71,6 +72,7 @@ def _methods(model: object) -> Iterator[FunctionType]:
     replaced = set()
     for cls in type(model).__mro__:
         for name, value in () if cls.__module__.startswith("sqmc_xp.") else vars(cls).items():
+            value = value.fget if isinstance(value, property) else value
             if isinstance(value, FunctionType) and name[:2] != "__" and name not in replaced:
                 yield value
                 if "super" not in names_in(value.__code__).globals:
@@ -92,8 +94,10 @@ def _values_read(model: object, method: FunctionType) -> Iterator[tuple[str, Any
 
 def _contents(value: Any, depth: int) -> Iterator[Any]:
     yield value
-    if depth and (hasattr(value, "__dataclass_fields__") and not isinstance(value, type)):
+    if depth and (
+        isinstance(value, SimpleNamespace) or (is_dataclass(value) and not isinstance(value, type))
+    ):
         value = getattr(value, "__dict__", ())
-    if depth and isinstance(value, dict | tuple):
+    if depth and isinstance(value, dict | tuple | list) and len(value) <= _MOST_ENTRIES:
         for each in value.values() if isinstance(value, dict) else value:
             yield from _contents(each, depth - 1)

@@ -158,10 +158,11 @@ class Law(Call):
                 f"{observed.sum()} observed components"
             )
 
-    def require_density(self, mend: str) -> None:
-        """Refuse a law that is known to have no density."""
+    def require_density(self, mend: str, *, beside_another: bool = False) -> None:
+        """Refuse a law that is known to have no density, or none to compare with another law's."""
         law = self.result
-        if not (law.has_density if _scrutinising.get() else law._may_have_density()):
+        has_density = law.has_density if _scrutinising.get() else law._may_have_density()
+        if not has_density or (beside_another and law._has_dirac_part()):
             raise self.error(
                 f"{self._subject} has no density: it has a Dirac part, a zero scale or a "
                 f"singular covariance. {mend}"

@@ -47,6 +47,8 @@ class _Reach(pickle.Pickler):
         if isinstance(value, cached_property):
             return list, (), value.func
         if isinstance(value, ModuleType):
+            if self._is_users(value.__name__):
+                raise TypeError("it is held, so nothing tells which of its names are read")
             return str, (value.__name__,)
         if isinstance(value, MappingProxyType):
             return dict, (dict(value),)
@@ -78,9 +80,9 @@ class _Reach(pickle.Pickler):
     ) -> Iterator[Any]:
         """Yield the values of `names`, and the `attributes` of the user's modules among them."""
         for value in (namespace[name] for name in names if name in namespace):
-            yield value
-            is_new = isinstance(value, ModuleType) and value.__name__ not in seen
-            if is_new and self._is_users(value.__name__):
+            if not (isinstance(value, ModuleType) and self._is_users(value.__name__)):
+                yield value
+            elif value.__name__ not in seen:
                 seen.add(value.__name__)
                 yield from self._named(vars(value), attributes, attributes, seen)
 

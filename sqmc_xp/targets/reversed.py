@@ -78,5 +78,5 @@ class ReversedTarget(Target[StateSpaceModel]):
 
 
 def _log_density(law: Law, x: Array) -> Array:
-    law.require_density(NEEDS_A_DENSITY)
+    law.require_density(NEEDS_A_DENSITY, beside_another=True)
     return law.logpdf(x, x.shape[:-1])

@@ -48,7 +48,12 @@ class StateSpaceTarget(Target[StateSpaceModel]):
 
     def initial(self) -> Law:
         prior = self.prior()
-        if self._guides_start and self._is_complete(0) and prior.result.has_density:
+        if (
+            self._guides_start
+            and self._is_complete(0)
+            and prior.result.has_density
+            and not prior.result._has_dirac_part()
+        ):
             return self._standing_in(prior, "initial_proposal", self.y.seen(0))
         return prior
 
@@ -60,7 +65,8 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         if self._guides and self._is_complete(t):
             law = transition.result
             if self._must_guide or (
-                law.has_density if self._doubts_density else law._may_have_density()
+                (law.has_density if self._doubts_density else law._may_have_density())
+                and not law._has_dirac_part()
             ):
                 return self._standing_in(transition, "proposal", t, x_prev, self.y.seen(t))
         return transition
@@ -86,7 +92,10 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         law = self.observation(t, x_prev, x)
         if n_observed < self.y.dim:
             law.restrict(self.y.observed[t - self.y.first])
-        law.require_density("Particles are weighed by it, so give the observation some noise.")
+        law.require_density(
+            "Particles are weighed by it, so give the observation some noise. In a Mixture, give "
+            "a Dirac one value for all particles, as in Dirac(0.0)."
+        )
         log_densities = law.logpdf(self.y.seen(t), x.shape[:-1])
         if is_scrutinising() and x.ndim == 2 and self.backend.xp.all(log_densities == -np.inf):
             raise DegenerateWeightsError(
@@ -103,7 +112,9 @@ class StateSpaceTarget(Target[StateSpaceModel]):
             return self.log_coupling(t, x_prev, x)
         batch = x.shape[:-1]
         for law in (source.replaces, source):
-            law.require_density("A guided filter needs one: use proposal='bootstrap'.")
+            law.require_density(
+                "A guided filter needs one: use proposal='bootstrap'.", beside_another=True
+            )
         log_ratio = source.replaces.logpdf(x, batch) - source.logpdf(x, batch)
         return log_product(log_ratio, self.log_coupling(t, x_prev, x))
 

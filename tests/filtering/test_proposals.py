@@ -121,3 +121,25 @@ def test_sorting_by_the_coordinate_that_matters_is_right_and_more_accurate():
         for model in (focused, plain)
     ]
     assert spread[0] < spread[1] / 4
+
+
+def test_a_proposal_does_not_stand_in_for_a_law_with_a_point_mass():
+    class Spike(Guided):
+        def initial(self):
+            return dist.Mixture([0.5, 0.5], [dist.Dirac(3.0), dist.Normal(3.0, 1.0)])
+
+        def transition(self, t, x_prev):
+            return dist.Mixture([0.7, 0.3], [dist.Dirac(4.0), dist.Normal(x_prev, 1.0)])
+
+        def log_lookahead(self, t, x_prev, y):
+            return 0.0
+
+    y, options = [3.0, 4.0, 4.5], {"n_particles": 64, "seed": 0}
+    auto, plain = (
+        sx.particle_filter(Spike(), y, proposal=p, **options) for p in ("auto", "bootstrap")
+    )
+    assert auto.log_likelihood == pytest.approx(plain.log_likelihood)
+    with pytest.raises(sx.ModelError, match="Dirac part"):
+        sx.particle_filter(Spike(), y, proposal="guided", **options)
+    with pytest.raises(sx.ModelError, match="Dirac part"):
+        sx.smooth_two_filter(plain)

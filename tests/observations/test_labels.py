@@ -44,7 +44,14 @@ def test_so_they_are_in_an_xarray_and_past_a_missing_date():
         run_on(pd.to_datetime(["2020-01-02", None, "2020-01-01"]))
 
 
-@pytest.mark.parametrize("index", [[2003, 2002, 2001], pd.Index([0.9, 0.5, 0.1], name="time")])
+@pytest.mark.parametrize(
+    "index",
+    [
+        [2003, 2002, 2001],
+        pd.Index([2001, 2003, 2002], name="year"),
+        pd.Index([0.9, 0.5, 0.1], name="time"),
+    ],
+)
 def test_falling_numbers_that_look_like_times_warn(index):
     with pytest.warns(UserWarning, match="index of y falls"):
         run_on(index)
@@ -113,6 +120,7 @@ def santiago(*times):
             santiago("2024-09-07 23:00", "2024-09-08 01:00"),
         ),
         (pd.Index([2, 1, 0]), [3, 4]),
+        (pd.Index(["2000", "2001", "2002"]), [2003, 2004]),
     ],
 )
 def test_a_forecast_continues_the_calendar(index, expected):

@@ -59,6 +59,10 @@ def a_module(patch):
     return having(lambda self, t, x: settings.rho * x), partial(setattr, settings, "rho", 0.4)
 
 
+def a_held_module(patch):
+    return having(lambda self, t, x: self.held.rho * x, held=settings), a_module(patch)[1]
+
+
 def an_import(patch):
     def drift(self, t, x):
         import settings_of_a_user
@@ -83,6 +87,7 @@ def beside_a_lock(patch):
         a_property,
         a_closure_in_a_field,
         a_module,
+        a_held_module,
         an_import,
         beside_a_lock,
     ],
