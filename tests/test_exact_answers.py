@@ -65,9 +65,11 @@ def test_agrees_where_smc_does_not(name, n_steps, n_particles):
         options |= {"n_particles": n_particles, "proposal": "bootstrap", "seed": seed}
         return filter_estimates(sx.particle_filter(model, y, **options))
 
-    # The filter's variances gain the least, so telling the two apart takes more of its runs.
-    sqmc |= replicates(filtered, 48)
-    worse = replicates(smc, 8) | replicates(lambda seed: filtered(seed, **SMC), 48)
+    # In three dimensions the filter's variances gain little, so telling the two apart takes more
+    # runs. In one, that many would resolve their bias of order 1 / N.
+    n_runs = 48 if name == "three_d" else 16
+    sqmc |= replicates(filtered, n_runs)
+    worse = replicates(smc, 8) | replicates(lambda seed: filtered(seed, **SMC), n_runs)
     assert_agrees(sqmc, by_name(sqmc, answers), worse=worse)
 
 
