@@ -65,7 +65,7 @@ def _difference(found: NDArray[Any], expected: NDArray[Any]) -> str | None:
         return f"got {found.dtype} {found.shape}, not {expected.dtype} {expected.shape}"
     if expected.dtype.kind == "f":
         tolerance = 1e-10 if expected.itemsize == 8 else 1e-3
-        floor = tolerance * np.median(np.abs(np.nan_to_num(expected))) / 10
+        floor = tolerance * np.median(np.where(np.isfinite(expected), np.abs(expected), 0)) / 10
         floor += np.finfo(expected.dtype).tiny * 2**20  # kernels may flush what nearly underflows
         same = np.isclose(found, expected, rtol=tolerance, atol=floor, equal_nan=True)
     else:
