@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import Array, Backend, array_namespace, get_backend, to_numpy
+from sqmc_xp.backends.arrays import host_twin
 from sqmc_xp.distributions.base import Distribution, log_bound_of
 from sqmc_xp.distributions.componentwise import clamp
 from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS, Probabilities, observed_indices
@@ -115,6 +116,11 @@ class Mixture(_Composite):
         if len(set(dims)) > 1:
             raise ValueError(f"the components of Mixture have dims {dims}. {KEEP_THE_LAST_AXIS}")
         self.dim = dims[0]
+        known = host_twin(self._weights.values)
+        if known is not None and known.ndim == 1 and (known == 0).any():
+            # The atom of a component that never occurs must not outrank a density.
+            self._parts = tuple(itertools.compress(self._parts, known))
+            self._weights = Probabilities("weights of Mixture", known[known != 0])
 
     def logpdf(self, x: Array) -> Array:
         return self._log_average(_masses_first(self._parts, x)[0])

@@ -140,3 +140,10 @@ def test_a_users_law_says_which_kind_it_is():
         law.logpdf([0.0])
     own.is_discrete = False
     assert np.exp(law.logpdf([0.0])) == pytest.approx(0.3)
+
+
+def test_an_atom_of_weight_zero_leaves_the_density(backend):
+    law = dist.Mixture([0.0, 1.0], [dist.Poisson(2), dist.Normal(0, 1)])
+    np.testing.assert_allclose(
+        sx.to_numpy(law.logpdf([[1.0]])), stats.norm.logpdf([1]), **tolerance(backend)
+    )
