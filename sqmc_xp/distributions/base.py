@@ -63,6 +63,11 @@ class Distribution:
         """Tell whether it has a point mass, which draws from another law would never hit."""
         return False
 
+    def _has_plain_density(self, *, may_wait: bool = True) -> bool:
+        """Tell whether draws from another law can be weighed by its density."""
+        has_density = self.has_density if may_wait else self._may_have_density()
+        return has_density and not self._has_dirac_part()
+
     def _mixes_with_densities(self) -> bool:
         """Tell whether its `logpdf` can be compared across particles, also beside a density."""
         return self._may_have_density()

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array
-from sqmc_xp.distributions import Distribution
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
@@ -89,7 +88,7 @@ def _pass(
     def step_back(later: _Meeting | None, t: int) -> _Meeting:
         earlier = filtered(t - 1) if t > 0 else None
         # A first state that is known has no density to weigh backward particles by.
-        if method == "dense" and (t > 0 or _has_plain_density(target.forward.prior().result)):
+        if method == "dense" and (t > 0 or target.forward.prior().result._has_plain_density()):
             backward = reverse.step(later and later.backward, target.step_of(t))
             return _Meeting(_reweigh(target, t, earlier, backward.cloud), backward)
         if later is None:
@@ -115,10 +114,6 @@ def _pass(
     tables = [table[::-1] for table in tables]
     warn_if_degenerate(tables, reverse.sampler.n, watch.collapses | history.collapses)
     return tables
-
-
-def _has_plain_density(law: Distribution) -> bool:
-    return law.has_density and not law._has_dirac_part()
 
 
 def _reweigh(target: ReversedTarget, t: int, earlier: Cloud | None, backward: Cloud) -> Cloud:

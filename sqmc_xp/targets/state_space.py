@@ -48,12 +48,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
 
     def initial(self) -> Law:
         prior = self.prior()
-        if (
-            self._guides_start
-            and self._is_complete(0)
-            and prior.result.has_density
-            and not prior.result._has_dirac_part()
-        ):
+        if self._guides_start and self._is_complete(0) and prior.result._has_plain_density():
             return self._standing_in(prior, "initial_proposal", self.y.seen(0))
         return prior
 
@@ -64,10 +59,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         transition = self.transition(t, x_prev)
         if self._guides and self._is_complete(t):
             law = transition.result
-            if self._must_guide or (
-                (law.has_density if self._doubts_density else law._may_have_density())
-                and not law._has_dirac_part()
-            ):
+            if self._must_guide or law._has_plain_density(may_wait=self._doubts_density):
                 return self._standing_in(transition, "proposal", t, x_prev, self.y.seen(t))
         return transition
 
