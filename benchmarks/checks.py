@@ -19,7 +19,7 @@ def run(model: Any, y: Any, seed: int, *, checks: bool) -> None:
     if checks:
         filter.fk.fingerprint()
         watch = Watch(filter)
-    run_pass(filter.backend, filter.step, None, range(len(y)), watch=watch)
+    run_pass(filter.backend, (watch or filter).step, None, range(len(y)), watch=watch)
 
 
 def seconds(work: Callable[..., object], seed: int) -> float:
@@ -30,18 +30,19 @@ def seconds(work: Callable[..., object], seed: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=50)
+    parser.add_argument("--rounds", type=int, default=150)
     rounds = range(parser.parse_args().rounds)
     for d in (1, 2, 4):
         problem = paper_model(d), returns(d, 400)
         checked, bare = (partial(run, *problem, checks=checks) for checks in (True, False))
         # Each goes first in turn.
-        pairs = (
-            seconds(checked, k) / seconds(bare, k) / seconds(bare, k) * seconds(checked, k)
+        ratios = [
+            (seconds(checked, k) / seconds(bare, k) / seconds(bare, k) * seconds(checked, k)) ** 0.5
             for k in rounds
-        )
-        ratio = statistics.median(pairs) ** 0.5
-        print(f"d = {d}, N = 2^10: the checks add {ratio - 1:.1%}")
+        ]
+        low, middle, high = statistics.quantiles(ratios)
+        error = 0.93 * (high - low) / len(ratios) ** 0.5  # of a median, if the law were normal
+        print(f"d = {d}, N = 2^10: the checks add {middle - 1:.1%} (standard error {error:.1%})")
 
 
 if __name__ == "__main__":

@@ -44,20 +44,25 @@ class Kernels:
         """Resample a cloud with one tick from each of `n` strata."""
         return self.inverse_cdf(weights, self.strata(n, key, False, weights))
 
-    def gather_twice(self, values: Array, first: Array, second: Array) -> Array:
-        """Return ``values[first][second]``, for (n,) reals."""
-        return self.gather(self.gather(values, first), second)
-
     def sorted_cloud(
-        self, x: Array, log_weights: Array, coordinates: Array, bits: int
-    ) -> tuple[Array, Array, Array, Array]:
+        self,
+        x: Array,
+        log_weights: Array,
+        coordinates: Array,
+        bits: int,
+        labels: Array | None = None,
+        ancestors: Array | None = None,
+    ) -> tuple[Array, Array, Array, Array, Array | None]:
         """Put a cloud in the Hilbert order of its `coordinates`, and `summarise` it.
 
-        Returns the particles, their normalised log-weights, the summary and the order.
+        Returns the particles, their normalised log-weights, the summary, the order, and in
+        that order the real `labels` of their `ancestors`, if there are any.
         """
         order = self.hilbert_order(coordinates, bits)
         x = self.gather(x, order)
-        return x, *self.summarise(x, self.gather(log_weights, order)), order
+        if labels is not None:
+            labels = self.gather(self.gather(labels, ancestors), order)
+        return x, *self.summarise(x, self.gather(log_weights, order)), order, labels
 
     def hilbert_order(self, x: Array, bits: int) -> Array:
         """Return the order of an (n, d) cloud along the curve, with `bits` digits an axis."""

@@ -65,7 +65,7 @@ def hilbert_sorted(
 ) -> tuple[Cloud, Array]:
     """Return the weighted cloud in the Hilbert order of its `coordinates`, and that order."""
     n, d = coordinates.shape
-    x, log_weights, summary, order = backend.kernels.sorted_cloud(
+    x, log_weights, summary, order, _ = backend.kernels.sorted_cloud(
         x, log_weights, coordinates, bits_per_axis(n, d, key_bits)
     )
     return Cloud(x, log_weights, summary), order

@@ -38,7 +38,7 @@ class History:
         self._fingerprint, watch = filter.fk.fingerprint(), Watch(filter)
         last, self.tables = run_pass(
             backend,
-            filter.step,
+            watch.step,
             None,
             range(n_steps),
             visit=self._record,

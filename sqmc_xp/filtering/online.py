@@ -114,7 +114,7 @@ class OnlineFilter:
         previous = None if cloud is None else Generation(cloud)
         watch = self._watch.resumed(filter) if self._watch else Watch(filter, families=families)
         generation, tables = run_pass(
-            self.backend, filter.step, previous, range(t, t + 1), watch=watch
+            self.backend, watch.step, previous, range(t, t + 1), watch=watch
         )
         warn_if_degenerate(tables, self._sampler.n, watch.collapses, first=t)
         log_likelihood += Fraction(tables[0][0, 0])  # exact, so it rounds as the batch sum does

@@ -48,7 +48,7 @@ def run_pass(
     """Apply ``state = advance(state, t)`` for each `t`, and show each new state to `visit`.
 
     Returns the last state, and for each watched cloud its summaries in the order of `times`,
-    shape (steps, 2 + 2d). `advance` must be pure. If it steps a filter, a `watch` follows that.
+    shape (steps, 2 + 2d). `advance` must be pure. If it steps a filter, a `watch` looks at that.
     """
     tables = []
     with activated(backend), progress_bar(len(times), progress, label) as tick:
@@ -58,18 +58,17 @@ def run_pass(
                 for t in stretch:
                     state = advance(state, t)
                     queued.append(state.summaries)
-                    if watch is not None:
-                        watch.follow(state)
                     if visit is not None:
                         visit(t, state)
             except Exception:
                 if queued:  # an earlier step that went wrong is the real cause
                     _checked(_download(backend, queued, [])[0], advance, checked, stretch)
                 raise
-            summaries, sample = _download(backend, queued, [watch.sample()] if watch else [])
+            summaries, sample = _download(backend, queued, [watch.sample(state)] if watch else [])
             tables.append(_checked(summaries, advance, checked, stretch))
             if watch is not None:
-                watch.judge(sample, tables[-1][-2], stretch, _states(advance, checked, stretch))
+                repeat = _states(advance, checked, stretch)
+                watch.judge(state, sample, tables[-1][-2], stretch, repeat)
             tick(len(stretch))
     return state, [np.concatenate(stretches) for stretches in zip(*tables, strict=True)]
 

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,9 @@ class ScrambledSobol(Sampler):
     other `n` its first coordinate is still stratified.
     """
 
-    def __init__(
-        self, backend: Backend, seed: Seed, n: int, dim: int, ess_threshold: float | None
-    ) -> None:
-        super().__init__(backend, seed, n, dim, ess_threshold)
-        self._sobol = SobolSet(backend, n, dim)
+    @cached_property
+    def _sobol(self) -> SobolSet:
+        return SobolSet(self.backend, self.n, self.dim)
 
     def ancestors(self, t: int, weights: Array) -> Array:
         return self.backend.kernels.stratified(weights, self.n, self._selection.key(t))

@@ -7,9 +7,10 @@ import math
 from typing import Any, NamedTuple
 
 from sqmc_xp.backends import Array, Backend
-from sqmc_xp.filtering.cloud import Cloud, hilbert_sorted
+from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.threshold import is_measured_at, measured_threshold
+from sqmc_xp.qmc._hilbert import bits_per_axis
 from sqmc_xp.targets.target import Target
 
 
@@ -29,6 +30,8 @@ class Generation(NamedTuple):
     cloud: Cloud
     selection: Selection | None = None
     order: Array | None = None
+    families: Array | None = None
+    """The labels that the particles have inherited, in a filter that is watched."""
 
     @property
     def summaries(self) -> tuple[Array, Array]:
@@ -43,17 +46,23 @@ class Generation(NamedTuple):
 
 
 def step(
-    fk: Target[Any], sampler: Sampler, previous: Generation | None, t: int, pinned: Array = None
+    fk: Target[Any],
+    sampler: Sampler,
+    previous: Generation | None,
+    t: int,
+    families: Array | None = None,
+    pinned: Array | None = None,
 ) -> Generation:
-    """Move a cloud from ``t - 1`` to `t`, or make the first one."""
+    """Move a cloud from ``t - 1`` to `t`, or make the first one, and hand down its `families`."""
+    kernels = fk.backend.kernels
     if previous is None:
         selection = Selection(None, -math.log(sampler.n), None)
         x_prev, kernel = None, fk.initial()
     else:
         selection = select(fk, sampler, previous.cloud, t)
-        x_prev = fk.backend.kernels.gather(previous.cloud.particles, selection.ancestors)
+        x_prev = kernels.gather(previous.cloud.particles, selection.ancestors)
         kernel = fk.kernel(t, x_prev)
-    x = kernel.ppf(sampler.moves(t))
+    x, ancestors = kernel.ppf(sampler.moves(t)), selection.ancestors
     if pinned is not None:  # conditional SMC keeps a given state as particle 0
         x = fk.backend.xp.concat([pinned[None, :], x[1:, :]])
     log_weights = selection.log_weights + fk.log_potential(t, x_prev, x, kernel)
@@ -62,10 +71,14 @@ def step(
         moved = fk.sort_coordinates(t - 1, x_prev), fk.sort_coordinates(t, x)
         threshold = measured_threshold(fk.backend, *moved)
     if sampler.sorts:
-        cloud, order = hilbert_sorted(fk.backend, x, log_weights, fk.sort_coordinates(t, x))
+        coordinates = fk.sort_coordinates(t, x)
+        x, log_weights, summary, order, families = kernels.sorted_cloud(
+            x, log_weights, coordinates, bits_per_axis(*coordinates.shape), families, ancestors
+        )
     else:
-        cloud, order = Cloud.weighted(fk.backend, x, log_weights), None
-    return Generation(Cloud(*cloud[:3], threshold), selection, order)
+        (log_weights, summary), order = kernels.summarise(x, log_weights), None
+        families = None if families is None else kernels.gather(families, ancestors)
+    return Generation(Cloud(x, log_weights, summary, threshold), selection, order, families)
 
 
 def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> Selection:

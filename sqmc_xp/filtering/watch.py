@@ -10,6 +10,7 @@ The labels stay on the device. At each of a pass's checks, a small sample comes 
 
 import copy
 from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.reporting import handful
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.filtering.step import Generation
+from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.targets.rounding import RoundingCheck
 
 _SAMPLE_SIZE = 256
@@ -28,46 +29,48 @@ _MOSTLY = 0.75  # of a coordinate's variance
 _STEEP_FALL = 10  # of a variance
 
 
-class _Sample(NamedTuple):
-    """Equally weighted particles, on the host."""
+class _Sample:
+    """Equally weighted particles on the host, from the vector that `Watch.sample` made."""
 
-    x: NDArray[np.float64]
-    """(d, n)"""
-    families: NDArray[np.int64]
-    """(n,)"""
-    sizes: NDArray[np.int64]
-    """Of each family, which may be empty."""
-
-    @classmethod
-    def of(cls, values: NDArray[np.float64]) -> "_Sample":
-        """Read the vector that `Watch.sample` made."""
+    def __init__(self, values: NDArray[np.float64], eps: float) -> None:
         rows = values.reshape(-1, _SAMPLE_SIZE)
-        families = rows[-1].astype(np.int64) % _MOST_LABELS
-        return cls(rows[:-1], families, np.bincount(families))
+        self.x, self._eps = rows[:-1], eps
+        """(d, n)"""
+        self._families = rows[-1].astype(np.int64) % _MOST_LABELS
+        self._sizes = np.bincount(self._families)
+        self.n_families = _SAMPLE_SIZE**2 / float(self._sizes @ self._sizes)
+        """Their effective number."""
+
+    @cached_property
+    def inherited(self) -> NDArray[np.bool_]:
+        """Which coordinates go mostly by family."""
+        total, squares, sizes = self._sums
+        varies = total > _SAMPLE_SIZE * (16 * self._eps * self.x[:, 0]) ** 2  # not just by rounding
+        return np.asarray(varies & (squares @ (1 / sizes) > _MOSTLY * total))
 
     @property
-    def n_families(self) -> float:
-        """Their effective number."""
-        return len(self.families) ** 2 / float(self.sizes @ self.sizes)
+    def worth(self) -> NDArray[np.float64]:
+        """How many draws each coordinate is worth.
 
-    def inheritance(self, eps: float) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
-        """Return which coordinates go mostly by family, and how many draws each is worth.
-
-        That worth is its variance over the Monte Carlo variance of its mean, which the
-        families' sums estimate (Chan & Lai 2013).
+        That is its variance over the Monte Carlo variance of its mean, which the families' sums
+        estimate (Chan & Lai 2013).
         """
-        n, (present,) = len(self.families), self.sizes.nonzero()
-        gaps = self.x - self.x.sum(axis=1, keepdims=True) / n
-        total, squares = np.vecdot(gaps, gaps), (gaps @ (self.families[:, None] == present)) ** 2
-        varies = total > n * (16 * eps * self.x[:, 0]) ** 2  # by more than rounding
-        inherited = varies & (squares @ (1 / self.sizes[present]) > _MOSTLY * total)
-        return inherited, n * total * (1 - 1 / self.n_families) / squares.sum(axis=1)
+        total, squares, _ = self._sums
+        return np.asarray(_SAMPLE_SIZE * total * (1 - 1 / self.n_families) / squares.sum(axis=1))
+
+    @cached_property
+    def _sums(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """About the mean: the (d,) sums of squares, the families' squared sums, and their sizes."""
+        (present,) = self._sizes.nonzero()
+        gaps = self.x - self.x.sum(axis=1, keepdims=True) / _SAMPLE_SIZE
+        by_family = np.array([np.bincount(self._families, row)[present] for row in gaps])
+        return np.vecdot(gaps, gaps), by_family * by_family, self._sizes[present]
 
 
 class _Look(NamedTuple):
     """What a watch remembers of its last look."""
 
-    families: Array | None
+    cloud: Cloud | None
     sample: _Sample | None
     variances: NDArray[np.float64]
 
@@ -75,10 +78,13 @@ class _Look(NamedTuple):
 class Watch:
     """Follows a filter through a pass, whose summaries must end with its `Generation`'s.
 
+    The pass must move the filter by this `step`, or else hand down these `labels` itself.
+
     Attributes
     ----------
     families : array, shape (N,), or None
-        The labels, as reals so that they travel with the summaries. None means that all differ.
+        The labels at the last look, as reals so that they travel with the summaries. None means
+        that all differ.
     collapses : dict
         For each coordinate that has collapsed, the step at which that was first seen.
     """
@@ -86,19 +92,18 @@ class Watch:
     def __init__(
         self,
         filter: Filter,
-        generation_of: Callable[[Any], Generation] | None = None,
+        generation_of: Callable[[Any], Generation] = lambda state: state,
         families: Array | None = None,
     ) -> None:
         self._filter, self._backend, self._generation_of = filter, filter.backend, generation_of
-        self._eps = float(np.finfo(self._backend.dtype_name).eps)
+        self._read = partial(_Sample, eps=float(np.finfo(self._backend.dtype_name).eps))
         self._few = handful(filter.sampler.n)
         self._ticks = self._backend.kernels.strata(
             _SAMPLE_SIZE, None, False, self._backend.full(0, 0.0)
         )
         self.families, self.collapses = families, dict[int, int]()
-        self._cloud: Cloud | None = None
         self._rounding = RoundingCheck()
-        self._last = _Look(families, None, np.zeros(filter.fk.dim))
+        self._last = _Look(None, None, np.zeros(filter.fk.dim))
 
     def resumed(self, filter: Filter) -> "Watch":
         """Return a copy that carries on with `filter`, and leaves this one as it is."""
@@ -106,73 +111,80 @@ class Watch:
         twin._filter, twin.collapses = filter, {}
         return twin
 
-    def follow(self, state: Any) -> None:
-        """Give each particle of the next step its parent's label."""
-        cloud, selection, order = self._generation_of(state) if self._generation_of else state
-        if cloud is self._cloud:  # the filter has ended before the pass
-            return
-        self._cloud, backend, labels = cloud, self._backend, self.families
-        if selection is None or (ancestors := selection.ancestors) is None:
-            self.families = None
-        elif labels is None:
-            self.families = backend.real(Generation(cloud, selection, order).parents(backend))
-        elif order is None:
-            self.families = backend.kernels.gather(labels, ancestors)
-        else:
-            self.families = backend.kernels.gather_twice(labels, ancestors, order)
+    def step(self, previous: Generation | None, t: int) -> Generation:
+        """Take the filter's step, in which each particle gets its parent's label."""
+        return step(self._filter.fk, self._filter.sampler, previous, t, self.labels(previous))
 
-    def sample(self) -> Array:
+    def labels(self, generation: Generation | None) -> Array | None:
+        """Return those to hand down. The ones that were set at the last look take precedence."""
+        if generation is None:
+            return None
+        cloud, _, _, labels = generation
+        if labels is None or cloud is self._last.cloud:
+            labels = self.families
+        if labels is None:
+            return self._backend.real(self._backend.arange(cloud.particles.shape[0]))
+        return labels
+
+    def sample(self, state: Any) -> Array:
         """Return the vector that `judge` needs on the host."""
-        backend, gather = self._backend, self._backend.kernels.gather
-        assert self._cloud is not None
-        drawn = backend.kernels.inverse_cdf(self._cloud.weights, self._ticks)
-        labels = backend.real(drawn) if self.families is None else gather(self.families, drawn)
-        x = backend.xp.reshape(gather(self._cloud.particles, drawn).T, (-1,))
-        return backend.xp.concat([x, labels])
+        backend, generation = self._backend, self._generation_of(state)
+        cloud, gather = generation.cloud, backend.kernels.gather
+        drawn = backend.kernels.inverse_cdf(cloud.weights, self._ticks)
+        x = backend.xp.reshape(gather(cloud.particles, drawn).T, (-1,))
+        return backend.xp.concat([x, gather(self.labels(generation), drawn)])
 
     def judge(
-        self, values: NDArray[Any], table: NDArray[Any], stretch: range, repeat: Iterable[Any]
+        self,
+        state: Any,
+        values: NDArray[Any],
+        table: NDArray[Any],
+        stretch: range,
+        repeat: Iterable[Any],
     ) -> None:
-        """Look at the end of `stretch`, and if need be at all of it.
+        """Look at the `state` that ends `stretch`, and if need be at all of it.
 
-        `values` are its last `sample`, `table` has the filter's summaries over the stretch, and
+        `values` are its `sample`, `table` has the filter's summaries over the stretch, and
         `repeat` yields its states again.
         """
-        fk, sample = self._filter.fk, _Sample.of(values)
-        times = [min(t, fk.n_steps - 1) for t in stretch]
-        self._rounding = self._rounding.after(fk, times[-1], sample.x)
+        fk, sample, generation = self._filter.fk, self._read(values), self._generation_of(state)
+        if generation.cloud is self._last.cloud:  # the filter has ended before the pass
+            return
+        last, families = fk.n_steps - 1, generation.families
+        self._rounding = self._rounding.after(fk, min(stretch[-1], last), sample.x)
         if sample.n_families < self._few:
-            variances = np.vstack([self._last.variances, table[:, -fk.dim :]])
             # One family has no other to be compared with, so see how it came to that.
-            if (
-                sample.n_families < 2
-                and (_STEEP_FALL * variances < np.maximum.accumulate(variances)).any()
-            ):
-                samples = self._each(repeat) if len(times) > 1 else [sample]
-                fallen = _STEEP_FALL * variances[1:] < variances[:-1]
+            if sample.n_families < 2 and (fallen := self._falls(table)) is not None:
+                samples = self._each(repeat) if len(stretch) > 1 else [sample]
                 found = list(map(self._collapsed, samples, [self._last.sample, *samples], fallen))
             else:
-                found, times = [self._collapsed(sample)], times[-1:]
-            for t, collapsed in zip(times, found, strict=True):
-                self.collapses = dict.fromkeys(collapsed.nonzero()[0].tolist(), t) | self.collapses
-            if np.any(found) or not sample.inheritance(self._eps)[0].any():
-                self.families = None  # these have shown all that they can
-        self._last = _Look(self.families, sample, table[-1, -fk.dim :])
+                found, stretch = [self._collapsed(sample)], stretch[-1:]
+            for t, coordinates in zip(stretch, found, strict=True):
+                self.collapses = dict.fromkeys(coordinates, min(t, last)) | self.collapses
+            if any(found) or not sample.inherited.any():
+                families = None  # these have shown all that they can
+        self.families = families
+        self._last = _Look(generation.cloud, sample, table[-1, -fk.dim :])
+
+    def _falls(self, table: NDArray[Any]) -> NDArray[np.bool_] | None:
+        """If a variance has fallen steeply since the last look, tell which did so in one step."""
+        variances = np.vstack([self._last.variances, table[:, -self._filter.fk.dim :]])
+        if not (_STEEP_FALL * variances < np.maximum.accumulate(variances)).any():
+            return None
+        return np.asarray(_STEEP_FALL * variances[1:] < variances[:-1])
 
     def _collapsed(
         self, sample: _Sample, before: _Sample | None = None, fallen: Any = False
-    ) -> NDArray[np.bool_]:
-        """Tell which coordinates have collapsed. `fallen` ones lost their variance in this step."""
-        inherited, worth = sample.inheritance(self._eps)
-        collapsed: NDArray[np.bool_] = inherited & (inherited & (worth < self._few)).any()
+    ) -> list[int]:
+        """List the coordinates that have collapsed. `fallen` ones lost their variance just now."""
+        collapsed = inherited = sample.inherited
+        if inherited.any():
+            collapsed = inherited & (sample.worth[inherited] < self._few).any()
         if before is not None and sample.n_families < 2:
-            collapsed |= fallen & before.inheritance(self._eps)[0]
-        return collapsed
+            collapsed = collapsed | (fallen & before.inherited)
+        return list(map(int, collapsed.nonzero()[0]))
 
     def _each(self, states: Iterable[Any]) -> list[_Sample]:
-        """Follow a stretch again, and bring a sample of each step home in one transfer."""
-        self.families, queued = self._last.families, []
-        for state in states:
-            self.follow(state)
-            queued.append(self.sample())
-        return list(map(_Sample.of, to_numpy(self._backend.xp.stack(queued)).astype(float)))
+        """Bring a sample of each step of a stretch home, in one transfer."""
+        queued = self._backend.xp.stack(list(map(self.sample, states)))
+        return list(map(self._read, to_numpy(queued).astype(float)))

@@ -154,9 +154,12 @@ def _sweep(filter: Filter, path: Array | None, seed: int) -> tuple[Array, Array]
     generations: list[Generation] = []
     fronts: dict[int, Front] = {}
     uniforms, times = Stream(backend, seed, "backward"), range(fk.n_steps)
+    # The chain is exact however few its families are, but not if its noise is lost to rounding.
+    watch = Watch(filter) if path is None else None
 
     def forwards(previous: Generation | None, t: int) -> Generation:
-        return step(fk, sampler, previous, t, None if path is None else path[t, :])
+        labels = watch and watch.labels(previous)
+        return step(fk, sampler, previous, t, labels, None if path is None else path[t, :])
 
     def backwards(later: Front | None, t: int) -> Front:
         cloud = generations[t].cloud
@@ -169,8 +172,6 @@ def _sweep(filter: Filter, path: Array | None, seed: int) -> tuple[Array, Array]
             index = kernel.draws(later.states.particles, uniforms.uniforms(t, 1)[:, 0])
         return front_at(filter, cloud, index)
 
-    # The chain is exact however few its families are, but not if its noise is lost to rounding.
-    watch = Watch(filter) if path is None else None
     run_pass(
         backend, forwards, None, times, visit=lambda t, new: generations.append(new), watch=watch
     )

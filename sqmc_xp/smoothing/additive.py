@@ -89,7 +89,7 @@ def smooth_additive(
 def _pass(filter: Filter, term: "_CheckedTerm", backward: str, progress: bool | None) -> Any:
     backend, xp, fk, n = filter.backend, filter.backend.xp, filter.fk, filter.sampler.n
     streams = partial(Stream, backend, filter.options.seed)
-    signs = streams("signs")
+    signs, watch = streams("signs"), Watch(filter, attrgetter("generation"))
 
     def carried(before: _Sums, generation: Generation, t: int, x: Array) -> tuple[Array, Array]:
         """Return, given each particle, the expected sums so far and the expected new term."""
@@ -105,7 +105,7 @@ def _pass(filter: Filter, term: "_CheckedTerm", backward: str, progress: bool | 
         )
 
     def advance(before: _Sums | None, t: int) -> _Sums:
-        generation = filter.step(before and before.generation, t)
+        generation = watch.step(before and before.generation, t)
         x = generation.cloud.live_particles(backend)
         if before is None:
             term.learn_shape(x, fk.n_steps)
@@ -116,7 +116,6 @@ def _pass(filter: Filter, term: "_CheckedTerm", backward: str, progress: bool | 
         sums = sums + xp.concat([terms.T, noise.T]).T
         return _Sums(generation, Cloud.weighted(backend, sums, generation.cloud.log_weights))
 
-    watch = Watch(filter, attrgetter("generation"))
     _, (table, *watched) = run_pass(
         backend, advance, None, range(fk.n_steps), watch=watch, progress=progress
     )

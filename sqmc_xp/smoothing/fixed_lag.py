@@ -75,14 +75,15 @@ def smooth_fixed_lag(
 def _pass(filter: Filter, lag: int, visit: Visitor, progress: bool | None) -> list[Table]:
     backend, xp, gather = filter.backend, filter.backend.xp, filter.backend.kernels.gather
     n, n_steps = filter.sampler.n, filter.fk.n_steps
+    watch = Watch(filter, attrgetter("generation"))
 
     def advance(window: _Window | None, t: int) -> _Window:
         past: tuple[Array, ...]
         if window is None:
-            generation = filter.step(None, t)
+            generation = watch.step(None, t)
             past, lines = (generation.cloud.particles,), backend.arange(n)[:, None]
         elif t < n_steps:
-            generation = filter.step(window.generation, t)
+            generation = watch.step(window.generation, t)
             past = (*window.past, generation.cloud.particles)
             inherited = gather(window.lines, generation.parents(backend))
             lines = xp.concat([inherited.T, backend.arange(n)[None, :]]).T
@@ -98,7 +99,7 @@ def _pass(filter: Filter, lag: int, visit: Visitor, progress: bool | None) -> li
         if t >= lag:
             visit(t - lag, window.oldest)
 
-    watch, times = Watch(filter, attrgetter("generation")), range(n_steps + lag)
+    times = range(n_steps + lag)
     _, tables = run_pass(backend, advance, None, times, visit=emit, watch=watch, progress=progress)
     tables = [tables[0][lag:], *(table[:n_steps] for table in tables[1:])]
     advice = "Look for an outlier, or use a shorter lag or more particles."

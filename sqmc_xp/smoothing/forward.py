@@ -73,9 +73,11 @@ def smooth_forward(
     require_room(backend, 5 * n * length * backend.itemsize, "smooth_forward", "Lower n_particles.")
     unsorted = copy.copy(filter.sampler)
     unsorted.sorts = False
+    watch = Watch(filter, attrgetter("generation"))
 
     def advance(before: _Trajectories | None, t: int) -> _Trajectories:
-        generation = step(fk, unsorted, before and before.generation, t)
+        previous = before and before.generation
+        generation = step(fk, unsorted, previous, t, watch.labels(previous))
         cloud = generation.cloud
         z, origins = cloud.particles, backend.arange(n)
         if before is not None:
@@ -86,11 +88,12 @@ def smooth_forward(
             return _Trajectories(generation, z, origins)
         ordered, order = hilbert_sorted(backend, cloud.particles, cloud.log_weights, z)
         generation = generation._replace(
-            cloud=ordered._replace(ess_threshold=cloud.ess_threshold), order=order
+            cloud=ordered._replace(ess_threshold=cloud.ess_threshold),
+            order=order,
+            families=None if before is None else gather(generation.families, order),
         )
         return _Trajectories(generation, gather(z, order), gather(origins, order))
 
-    watch = Watch(filter, attrgetter("generation"))
     last, tables = run_pass(
         backend, advance, None, range(fk.n_steps), watch=watch, progress=progress
     )

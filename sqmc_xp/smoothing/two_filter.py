@@ -84,12 +84,13 @@ def _pass(
 ) -> list[Table]:
     filtered, target = history.reader(), reverse.fk
     assert isinstance(target, ReversedTarget)
+    watch = Watch(reverse, attrgetter("backward"))
 
     def step_back(later: _Meeting | None, t: int) -> _Meeting:
         earlier = filtered(t - 1) if t > 0 else None
         # A first state that is known has no density to weigh backward particles by.
         if method == "dense" and (t > 0 or target.forward.prior().result._has_plain_density()):
-            backward = reverse.step(later and later.backward, target.step_of(t))
+            backward = watch.step(later and later.backward, target.step_of(t))
             return _Meeting(_reweigh(target, t, earlier, backward.cloud), backward)
         if later is None:
             smoothed = history.last
@@ -98,9 +99,8 @@ def _pass(
             smoothed = _draw_between(target, t, earlier, later.backward.cloud, u)
         if t == 0:
             return _Meeting(smoothed, Generation(smoothed))
-        return _Meeting(smoothed, reverse.step(later and later.backward, target.step_of(t)))
+        return _Meeting(smoothed, watch.step(later and later.backward, target.step_of(t)))
 
-    watch = Watch(reverse, attrgetter("backward"))
     _, tables = run_pass(
         target.backend,
         step_back,

@@ -54,14 +54,11 @@ def test_fused_stages_give_what_the_stages_do(dtype, n, d, n_axes, bits):
     x = rng.normal(size=(n, d)).astype(dtype).round(2)  # with ties
     log_weights = np.where(np.arange(n) % 5 == 1, -np.inf, rng.normal(size=n)).astype(dtype)
     coordinates = x if n_axes == d else x[:, -n_axes:]
-    found = fused.sorted_cloud(x, log_weights, coordinates, bits)
-    expected = Kernels.sorted_cloud(fused, x, log_weights, coordinates, bits)
+    arguments = (x, log_weights, coordinates, bits, x[:, 0].copy(), np.arange(n) // 2)
+    found, expected = fused.sorted_cloud(*arguments), Kernels.sorted_cloud(fused, *arguments)
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
-    order, values = found[3], x[:, 0].copy()
-    np.testing.assert_array_equal(
-        fused.gather_twice(values, order // 2, order), values[order // 2][order]
-    )
+    np.testing.assert_array_equal(found[4], x[found[3] // 2, 0])
     for count in (n, 4 * n, n // 4 + 1):
         arguments = (np.exp(found[1]), count, 2**64 - 5)
         np.testing.assert_array_equal(

@@ -10,6 +10,12 @@ from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel
 from sqmc_xp.backends.cpu.threads import is_for_one_thread
 from sqmc_xp.backends.kernels import Kernels
 
+# Empty arrays, by the size of a real. With None in their place numba would compile once more.
+_NO_LINEAGE = {
+    size: (np.empty(0, f"f{size}"), np.empty(0, np.int64), np.empty(0, f"f{size}"))
+    for size in (4, 8)
+}
+
 
 class FusedKernels(Kernels):
     """Runs the stages' own compiled loops, so the results are theirs."""
@@ -21,30 +27,29 @@ class FusedKernels(Kernels):
         _stratified(by_axis(weights), points.signed(key), ancestors)
         return ancestors
 
-    def gather_twice(self, values: Array, first: Array, second: Array) -> Array:
-        out = np.empty(second.size, values.dtype)
-        _gather_twice(values, first, second, out)
-        return out
-
     def sorted_cloud(
-        self, x: Array, log_weights: Array, coordinates: Array, bits: int
-    ) -> tuple[Array, Array, Array, Array]:
+        self,
+        x: Array,
+        log_weights: Array,
+        coordinates: Array,
+        bits: int,
+        labels: Array | None = None,
+        ancestors: Array | None = None,
+    ) -> tuple[Array, Array, Array, Array, Array | None]:
         n, d = coordinates.shape
         if not (hilbert.suits_two_digits(n, d * bits) and is_for_one_thread(x.size)):
-            return super().sorted_cloud(x, log_weights, coordinates, bits)
+            return super().sorted_cloud(x, log_weights, coordinates, bits, labels, ancestors)
         # numba takes an array in far faster than it hands one out.
         rows, order = by_axis(x), np.empty(n, np.int64)
         ordered, normalised = np.empty(rows.shape, x.dtype), np.empty(n, x.dtype)
         summary = np.empty(2 + 2 * len(rows), x.dtype)
         axes = rows if coordinates is x else by_axis(coordinates)
-        _sorted_cloud(rows, by_axis(log_weights), axes, bits, ordered, normalised, summary, order)
-        return ordered.T, normalised, summary, order
-
-
-@kernel
-def _gather_twice(values: Array, first: Array, second: Array, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = values[np.uint64(first[np.uint64(second[i])])]
+        inherited = None if labels is None else np.empty(n, x.dtype)
+        lineage = _NO_LINEAGE[x.itemsize] if labels is None else (labels, ancestors, inherited)
+        _sorted_cloud(
+            rows, by_axis(log_weights), axes, bits, ordered, normalised, summary, order, *lineage
+        )
+        return ordered.T, normalised, summary, order, inherited
 
 
 @kernel
@@ -67,6 +72,9 @@ def _sorted_cloud(
     normalised: Array,
     summary: Array,
     order: Array,
+    labels: Array,
+    ancestors: Array,
+    inherited: Array,
 ) -> None:
     (d, n), n_axes = x.shape, len(coordinates)
     zero: Any = np.int64(0)
@@ -81,3 +89,5 @@ def _sorted_cloud(
     weights.gather_rows(zero, zero + 1, log_weights.reshape(1, n), order, gathered)
     weights.summarise_tiles(zero, n_tiles, ordered, gathered[0], tiles)
     weights.pool_tiles(tiles, gathered[0], normalised, summary)
+    for i in range(inherited.size):
+        inherited[i] = labels[np.uint64(ancestors[np.uint64(order[i])])]
