@@ -1,6 +1,5 @@
 """A backend: an array library, a device, a dtype and the kernels to go with them."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -16,8 +15,8 @@ from sqmc_xp.backends.arrays import (
     remember_host_twin,
     to_numpy,
 )
-from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.limits import free_host_memory
+from sqmc_xp.backends.registered import registered_kernels
 
 _LARGEST_CACHED_UPLOAD = 2**14  # elements
 _PLAIN = (np.ndarray, float)
@@ -29,7 +28,7 @@ class Backend:
     Parameters
     ----------
     xp : namespace
-        Follows the array API standard, version 2024.12, and has 64-bit integers.
+        Follows the array API standard, version 2024.12, and has ``int64``.
     device : optional
         One of the namespace's devices; its default device if omitted.
     special : namespace, optional
@@ -69,13 +68,10 @@ class Backend:
     ) -> None:
         if not hasattr(xp, "asarray"):
             raise TypeError(f"xp must be an array API namespace, got {xp!r}")
-        known = [field.name for field in dataclasses.fields(Kernels)]
-        if unknown := sorted(set(kernels or ()) - set(known)):
-            raise ValueError(f"kernels has unknown names {unknown}; the kernels are {known}")
         example = xp.empty(0, dtype=xp.float32, device=device)
         self.xp = array_namespace(example)
         self.device = array_api_compat.device(example)
-        self.kernels = Kernels(**(kernels or {}))
+        self.kernels = registered_kernels(self.xp, kernels or {})
         self.name: str = getattr(xp, "__name__", "unnamed")
         self.dtype: Any = self.xp.float64
         self._dtype_name = "float64"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sqmc_xp.backends.backend import Backend
+from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable import gaussian
 from sqmc_xp.errors import BackendUnavailableError
 
@@ -35,14 +36,15 @@ def cupy_backend() -> Backend:
     quantile = partial(gaussian.ppf, quantile=cupyx.scipy.special.ndtri)
     try:
         cupy.zeros(1)
-        return Backend(
+        backend = Backend(
             array_api_compat.cupy,
             cupy.cuda.Device(),
             special=cupyx.scipy.special,
-            kernels=cuda.KERNELS | {"gaussian_ppf": quantile},
             free_memory=free_memory,
             synchronize=lambda: cupy.cuda.get_current_stream().synchronize(),
         )
+        backend.kernels = Kernels(**cuda.KERNELS, gaussian_ppf=quantile)
+        return backend
     except (RuntimeError, MemoryError) as error:  # CuPy's errors derive from these
         raise BackendUnavailableError(
             f"The GPU cannot be used ({error}). See in nvidia-smi whether it is full or held by "

@@ -93,7 +93,7 @@ def _lower(rng: np.random.Generator, d: int) -> NDArray[Any]:
 
 
 def _sobol(rng: np.random.Generator, n: int) -> Inputs:
-    directions = rng.integers(2**32, size=(3, max((n - 1).bit_length(), 1)), dtype=np.uint32)
+    directions = rng.integers(2**32, size=(3, max((n - 1).bit_length(), 1)))
     yield directions, n, _KEY, True, _DTYPE
     yield directions, n, _KEY, False, _DTYPE
     yield directions[1:2], n, None, False, _DTYPE
@@ -134,8 +134,8 @@ def _hilbert_keys(rng: np.random.Generator, n: int) -> Inputs:
 
 def _key_order(rng: np.random.Generator, n: int) -> Inputs:
     for n_bits in (5, 26, 40, 64):
-        yield rng.integers(2**n_bits, size=(1, n), dtype=np.uint64), n_bits
-    yield hilbert.keys_of_cells(rng.integers(2, size=(n, 40), dtype=np.uint64), 2), 80
+        yield rng.integers(2**n_bits, size=(1, n), dtype=np.uint64).view(np.int64), n_bits
+    yield hilbert.keys_of_cells(rng.integers(2, size=(n, 40)), 2), 80
 
 
 def _gather(rng: np.random.Generator, n: int) -> Inputs:
@@ -149,7 +149,7 @@ def _summarise(rng: np.random.Generator, n: int) -> Inputs:
 
 
 def _inverse_cdf(rng: np.random.Generator, n: int) -> Inputs:
-    ticks = np.append(rng.integers(2**32, size=n), [0, 2**32 - 1]).astype(np.uint32)
+    ticks = np.append(rng.integers(2**32, size=n), [0, 2**32 - 1])
     yield from ((_weights(rng, n), np.sort(ticks)), (_weights(rng, n), ticks))
 
 

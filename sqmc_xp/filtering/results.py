@@ -71,7 +71,7 @@ class Marginals:
             raise ValueError(f"q must lie between 0 and 1, got {q!r}")
         xp, kernels = self.backend.xp, self.backend.kernels
         below = np.ceil(np.atleast_1d(levels).astype(float) * 2.0**32) - 1
-        ticks = self.backend.constant(np.maximum(below, 0).astype(np.uint32))
+        ticks = self.backend.constant(np.maximum(below, 0).astype(np.int64))
 
         def quantiles(cloud: Cloud) -> Array:
             weights, columns = cloud.weights, []

@@ -105,7 +105,7 @@ class SciPyEngine(Sampler):
         self._latest: tuple[int, Any] = (-1, None)
 
     def ancestors(self, t: int, weights: Array) -> Array:
-        ticks = (self._points(t)[:, 0] * 2.0**32).astype(np.uint32)
+        ticks = (self._points(t)[:, 0] * 2.0**32).astype(np.int64)
         on_device = self.backend.xp.asarray(ticks, device=self.backend.device)
         return self.backend.kernels.inverse_cdf(weights, on_device)
 

@@ -28,16 +28,19 @@ def hilbert_keys(cells: Any, bits: int) -> Array:
     array of uint64, shape (n,)
     """
     bits = _arguments.integer("bits", bits, most=64)
-    cells = _unsigned("cells", cells, ndim=2, bits=bits)
-    _require_one_word(cells.shape[1], bits)
-    return keys_of_cells(cells, bits)[0, :]
+    with activated(backend := get_backend()):
+        cells = _words(backend, "cells", cells, ndim=2, bits=bits)
+        _require_one_word(cells.shape[1], bits)
+        return backend.xp.astype(keys_of_cells(cells, bits)[0, :], backend.xp.uint64)
 
 
 def hilbert_cells(keys: Any, dim: int, bits: int) -> Array:
     """Invert `hilbert_keys`: return the uint64 cells, shape (n, dim), of (n,) keys."""
     dim, bits = _arguments.integer("dim", dim), _arguments.integer("bits", bits)
     _require_one_word(dim, bits)
-    return cells_of_keys(_unsigned("keys", keys, ndim=1, bits=dim * bits), dim, bits)
+    with activated(backend := get_backend()):
+        keys = _words(backend, "keys", keys, ndim=1, bits=dim * bits)
+        return backend.xp.astype(cells_of_keys(keys, dim, bits), backend.xp.uint64)
 
 
 def hilbert_argsort(x: Any) -> Array:
@@ -74,7 +77,7 @@ def hilbert_order(backend: Backend, x: Array, key_bits: int | None = None) -> Ar
 
 def integer_order(backend: Backend, indices: Array, bound: int) -> Array:
     """Return the stable order of integers below `bound`."""
-    keys = backend.xp.astype(indices, backend.xp.uint64)[None, :]
+    keys = backend.xp.astype(indices, backend.xp.int64, copy=False)[None, :]
     return backend.kernels.key_order(keys, bound.bit_length())
 
 
@@ -95,10 +98,8 @@ def _require_one_word(dim: int, bits: int) -> None:
         raise ValueError(f"d * bits must be from 1 to 64, got {dim} * {bits}")
 
 
-def _unsigned(name: str, value: Any, ndim: int, bits: int) -> Array:
-    """Check integers of at most `bits` digits, and return them as uint64 on the backend."""
-    backend = get_backend()
-    xp = backend.xp
+def _words(backend: Backend, name: str, value: Any, ndim: int, bits: int) -> Array:
+    """Check integers of at most `bits` digits, and return those as int64 on the backend."""
     if not backend.owns(value):
         host = to_numpy(value)
         if host.dtype.kind == "f" and isinstance(value, list | tuple):
@@ -106,11 +107,15 @@ def _unsigned(name: str, value: Any, ndim: int, bits: int) -> Array:
             exact = np.asarray(value, dtype=object)
             if all(isinstance(entry, int) and entry >= 0 for entry in exact.flat):
                 host = exact.astype(np.uint64)
-        value = xp.asarray(host, device=backend.device)
+        value = backend.xp.asarray(host, device=backend.device)
+    xp = backend.xp
     if not xp.isdtype(value.dtype, "integral"):
         raise TypeError(f"{name} must hold integers, got {value.dtype}")
     if value.ndim != ndim:
-        raise ValueError(f"{name} must be {ndim}-dimensional, got shape {value.shape}")
-    if 0 not in value.shape and not 0 <= int(xp.min(value)) <= int(xp.max(value)) < 2**bits:
+        raise ValueError(f"{name} must be {ndim}-dimensional, got shape {tuple(value.shape)}")
+    words = xp.astype(value, xp.int64)
+    # A negative number has its top digit set, which only an unsigned one of 64 digits may have.
+    room = bits if xp.isdtype(value.dtype, "unsigned integer") else min(bits, 63)
+    if room < 64 and xp.any(words >> room != 0):
         raise ValueError(f"{name} must lie from 0 to 2**{bits} - 1")
-    return xp.astype(value, xp.uint64)
+    return words

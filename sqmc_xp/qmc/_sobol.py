@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, Backend, get_backend
+from sqmc_xp.backends import Array, Backend, activated, get_backend
 from sqmc_xp.backends.portable.points import reverse_bits
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
 
@@ -37,8 +37,9 @@ def sobol(n: int, dim: int, *, seed: SeedLike = None, scramble: bool = True) -> 
     n = _arguments.integer("n", n, most=MOST_POINTS)
     dim = _arguments.integer("dim", dim, most=MOST_DIMENSIONS)
     backend = get_backend()
-    key = Stream(backend, fixed_seed(seed), "sobol").key(0) if scramble else None
-    return SobolSet(backend, n, dim).points(key)
+    with activated(backend):
+        key = Stream(backend, fixed_seed(seed), "sobol").key(0) if scramble else None
+        return SobolSet(backend, n, dim).points(key)
 
 
 class SobolSet:
@@ -72,7 +73,7 @@ class SobolSet:
 
 
 @lru_cache(maxsize=32)
-def directions(dim: int, n_bits: int) -> NDArray[np.uint32]:
+def directions(dim: int, n_bits: int) -> NDArray[np.int64]:
     """Return points 1, 2, 4, ... of the sequence as reversed digits, shape (dim, n_bits).
 
     Every other point is an XOR of these. SciPy holds the numbers of Joe & Kuo (2008).
@@ -85,5 +86,5 @@ def directions(dim: int, n_bits: int) -> NDArray[np.uint32]:
         if skipped := 2**b - engine.num_generated:
             engine.fast_forward(skipped)
         columns.append(engine.random(1)[0])
-    digits: NDArray[np.uint32] = reverse_bits((np.stack(columns, 1) * 2**32).astype(np.uint32))
+    digits: NDArray[np.int64] = reverse_bits((np.stack(columns, 1) * 2**32).astype(np.int64))
     return digits

@@ -65,11 +65,9 @@ class Stream:
 
     def permutation(self, t: int, n: int) -> Array:
         """Return the indices ``0 .. n - 1`` in random order."""
-        xp = self._backend.xp
-        keys = xp.astype(self.ticks(t, n), xp.uint64)
-        return self._backend.kernels.key_order(keys[None, :], 32)
+        return self._backend.kernels.key_order(self.ticks(t, n)[None, :], 32)
 
 
 def to_ticks(backend: Backend, u: Array) -> Array:
-    """Turn uniforms below one into uint32 ticks."""
-    return backend.xp.astype(u * 2.0**32, backend.xp.uint32)
+    """Turn uniforms below one into ticks."""
+    return backend.xp.astype(u * 2.0**32, backend.xp.int64)

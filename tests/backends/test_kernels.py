@@ -2,15 +2,19 @@
 
 import dataclasses
 
+import array_api_strict
 import numpy as np
 import pytest
 from scipy import special
 
 import sqmc_xp as sx
-from sqmc_xp.backends import activated
+from sqmc_xp.backends import activated, registry
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.backends.trials import TRIALS, mismatch
+from tests.scenarios import SCENARIOS
+
+pytestmark = pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 
 
 def test_every_kernel_has_trials():
@@ -91,14 +95,14 @@ def test_the_inverse_cdf_never_overruns_or_picks_a_zero_weight(backend):
     weights = np.random.default_rng(0).random(2**20)
     weights[[0, 1, -1]] = 0
     weights /= weights.sum()
-    ticks = np.array([0, 2**31, 2**32 - 1], np.uint32)
+    ticks = np.array([0, 2**31, 2**32 - 1])
     first, middle, last = call(backend, "inverse_cdf", weights, ticks)
     assert (first, last) == (2, 2**20 - 2)
     assert abs(middle - np.searchsorted(np.cumsum(weights), 0.5)) <= 1
 
 
 def test_weights_of_nan_give_valid_indices(backend):
-    ticks = np.array([0, 5, 2**32 - 1], np.uint32)
+    ticks = np.array([0, 5, 2**32 - 1])
     indices = call(backend, "inverse_cdf", np.full(9, np.nan), ticks)
     assert ((indices >= 0) & (indices < 9)).all()
 
@@ -116,3 +120,42 @@ def test_backward_sums_and_draws_equal_brute_force(backend):
     np.testing.assert_allclose(sums, weights @ rows, rtol=1e-11 if backend.itemsize == 8 else 1e-3)
     expected = [np.searchsorted(np.cumsum(row), v) for row, v in zip(rows, u, strict=True)]
     assert call(backend, "gaussian_draws", sources, targets, u).tolist() == expected
+
+
+def test_a_registered_kernel_gets_and_gives_unsigned_integers(monkeypatch):
+    seen, portable = {}, Kernels()
+
+    def spy(name, result_type=None):
+        def kernel(*arguments):
+            arrays = (each for each in arguments if isinstance(each, np.ndarray))
+            seen[name] = [each.dtype.name for each in arrays if each.dtype.kind in "iu"]
+            result = getattr(portable, name)(*arguments)
+            return result.astype(result_type or result.dtype)
+
+        return kernel
+
+    kernels = {name: spy(name) for name in ("sobol", "key_order", "inverse_cdf")}
+    kernels |= {"strata": spy("strata", "uint32"), "hilbert_keys": spy("hilbert_keys", "uint64")}
+    monkeypatch.setitem(registry._factories, "spied", lambda: sx.Backend(np, kernels=kernels))
+    with sx.use_backend("spied") as backend:
+        found = SCENARIOS["paths-continuous"](4, 0)
+    np.testing.assert_allclose(found, SCENARIOS["paths-continuous"](4, 0))
+    assert [mismatch(backend, name, 70) for name in kernels] == [None] * 5
+    assert [seen[name] for name in kernels] == [["uint32"], ["uint64"], ["uint32"], [], []]
+
+
+def test_no_algorithm_needs_an_unsigned_type(monkeypatch):
+    for bits in (8, 16, 32, 64):
+        monkeypatch.delattr(array_api_strict, f"uint{bits}")
+    make = type(array_api_strict.asarray(0))._new
+
+    def signed_only(x, device):
+        assert x.dtype.kind != "u"
+        return make(x, device=device)
+
+    monkeypatch.setattr(type(array_api_strict.asarray(0)), "_new", staticmethod(signed_only))
+    with sx.use_backend("strict"):
+        for name in ("sqmc", "multinomial", "summaries", "paths-continuous", "paths-mixed"):
+            assert np.isfinite(SCENARIOS[name](4, 0)[0]).all()
+        with pytest.raises(AssertionError):
+            array_api_strict.asarray(np.zeros(1, np.uint32))

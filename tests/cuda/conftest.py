@@ -19,7 +19,9 @@ OVERRIDES = [
 def cuda_kernels_on_numpy():
     from sqmc_xp.backends import cuda
 
-    return sx.Backend(np, kernels=cuda.KERNELS)
+    backend = sx.Backend(np)
+    backend.kernels = type(backend.kernels)(**cuda.KERNELS)
+    return backend
 
 
 @pytest.fixture

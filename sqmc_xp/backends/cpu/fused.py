@@ -9,6 +9,7 @@ from sqmc_xp.backends.cpu import hilbert, points, weights
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel
 from sqmc_xp.backends.cpu.threads import is_for_one_thread
 from sqmc_xp.backends.kernels import Kernels
+from sqmc_xp.backends.portable.points import signed
 
 # Empty arrays, by the size of a real. With None in their place numba would compile once more.
 _NO_LINEAGE = {
@@ -24,7 +25,7 @@ class FusedKernels(Kernels):
         if not is_for_one_thread(n):
             return super().stratified(weights, n, key)
         ancestors = np.empty(n, np.int64)
-        _stratified(by_axis(weights), points.signed(key), ancestors)
+        _stratified(by_axis(weights), signed(key), ancestors)
         return ancestors
 
     def sorted_cloud(
@@ -56,7 +57,7 @@ class FusedKernels(Kernels):
 def _stratified(masses: Array, key: int, ancestors: Array) -> None:
     n = ancestors.size
     zero: Any = np.int64(0)  # a literal would compile each stage again
-    ticks, cdf = np.empty(n, np.uint32), np.empty(masses.size + weights.STRIDE, np.int64)
+    ticks, cdf = np.empty(n, np.int64), np.empty(masses.size + weights.STRIDE, np.int64)
     points.fill_strata(key, zero == 0, zero != 0, ticks)
     weights.fixed_point_cdf(masses, cdf)
     weights.search(zero, -(-n // TILE), cdf, ticks, ancestors)

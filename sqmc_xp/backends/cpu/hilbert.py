@@ -25,7 +25,7 @@ def hilbert_keys(x: Array, standardiser: Array, bits: int) -> Array:
     n, d = x.shape
     keys = np.empty((-(-d * bits // 64), n), np.uint64)
     over_tiles(fill_keys, n, d, by_axis(x), standardiser, bits, keys)
-    return keys
+    return keys.view(np.int64)
 
 
 def key_order(keys: Array, n_bits: int) -> Array:
@@ -35,7 +35,7 @@ def key_order(keys: Array, n_bits: int) -> Array:
     index_bits = (n - 1).bit_length()
     if n_bits + index_bits > 64:
         return portable.key_order(keys, n_bits)
-    order = np.empty(n, np.int64)
+    keys, order = keys.view(np.uint64), np.empty(n, np.int64)
     if n_bits + index_bits > 32 and suits_two_digits(n, n_bits):
         two_digit_order(keys, n_bits, order)
         return order

@@ -8,6 +8,7 @@ from sqmc_xp.backends import hashing
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scalar, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
+from sqmc_xp.backends.portable.points import signed
 
 _random_word = scalar(hashing.random_word)
 _owen_hash = scalar(hashing.owen_hash)
@@ -30,14 +31,9 @@ def uniforms(n: int, dim: int, key: int, like: Array) -> Array:
 
 
 def strata(n: int, key: int | None, systematic: bool, like: Array) -> Array:
-    out = np.empty(n, np.uint32)
+    out = np.empty(n, np.int64)
     fill_strata(signed(key), key is not None, systematic, out)
     return out
-
-
-def signed(key: int | None) -> int:
-    """Return the same 64 bits as an int64, which numba takes in faster than a NumPy scalar."""
-    return ((key or 0) ^ 2**63) - 2**63
 
 
 @scalar

@@ -160,7 +160,7 @@ def search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
     for step in range(length):
         for lane in range(_LANES):
             slot = np.uint64(lane * length + step)
-            target, index = unit * (2 * np.int64(wanted[slot]) + 1), positions[lane]
+            target, index = unit * (2 * wanted[slot] + 1), positions[lane]
             # Ascending ticks mostly advance by an entry or two. Counting the entries passed
             # avoids a branch that could not be predicted.
             passed = np.uint64(0)
@@ -171,4 +171,4 @@ def search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
                 index += np.uint64(1) if step else _bisect(cdf, target) - index
             found[slot] = positions[lane] = index
     for rest in range(_LANES * length, wanted.size):
-        found[rest] = min(_bisect(cdf, unit * (2 * np.int64(wanted[rest]) + 1)), last)
+        found[rest] = min(_bisect(cdf, unit * (2 * wanted[rest] + 1)), last)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from numpy import uint32, uint64
+from numpy import int64, uint32, uint64
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.launching import contiguous, cuda, device_function, empty, launch_over
@@ -21,7 +21,7 @@ def hilbert_keys(x: Array, standardiser: Array, bits: int) -> Array:
         launch_over(narrow_keys_kernel(x.dtype.type, d), n, *inputs)
     else:
         launch_over(wide_keys_kernel(x.dtype.type), n, *inputs, empty((d, n), x, uint32))
-    return keys
+    return keys.view(int64)
 
 
 def _key_writer(real: Any) -> Callable[..., None]:

@@ -32,7 +32,7 @@ def uniforms(n: int, dim: int, key: int, like: Array) -> Array:
 
 
 def strata(n: int, key: int | None, systematic: bool, like: Array) -> Array:
-    out = empty(n, like, uint32)
+    out = empty(n, like, np.int64)
     options = (int(key is not None), int(systematic))
     launch_over(strata_kernel, n, uint64(2**63 // n), uint64(key or 0), *options, out)
     return out
@@ -63,7 +63,7 @@ def sobol_kernel(real: Any) -> Callable[..., None]:
                 digits = uint32(0)
                 for b in range(directions.shape[1]):
                     is_set = uint32((index >> uint32(b)) & uint32(1))
-                    digits = uint32(digits ^ (directions[j, b] * is_set))
+                    digits = uint32(digits ^ (uint32(directions[j, b]) * is_set))
                 if scramble:
                     digits = _owen_hash(digits, _random_word(key, uint64(j)))
                 out[j, i] = unit_interval(_reverse_bits(digits))

@@ -1,12 +1,14 @@
 """The Hilbert curve, by the transposed form of Skilling (2004).
 
-A key has ``d * bits`` binary digits. It is held as a column of uint64 words, most
-significant first; the last word holds what is left over in its low bits.
+A key has ``d * bits`` binary digits. It is held as a column of int64 words, most
+significant first; the last word holds what is left over in its low bits. The sign bit of a word
+is a digit like the others.
 """
 
 from array_api_compat import device
 
 from sqmc_xp.backends.arrays import Array, array_namespace, by_column
+from sqmc_xp.backends.portable.points import shifted_right
 
 # A Gaussian cloud comes out of the logistic map nearly uniform at this slope.
 LOGISTIC_SLOPE = 1.3
@@ -30,13 +32,15 @@ def hilbert_keys(x: Array, standardiser: Array, bits: int) -> Array:
     xp = array_namespace(x)
     z = (x - standardiser[0, :]) / standardiser[1, :]
     position = 2.0**bits / (1 + xp.exp(-z))
-    cells = xp.astype(xp.where(position >= 0, position, 0.0), xp.uint64)
+    cells = xp.astype(xp.where(position >= 0, position, 0.0), xp.int64)
     return keys_of_cells(xp.where(cells < 2**bits, cells, 2**bits - 1), bits)
 
 
 def key_order(keys: Array, n_bits: int) -> Array:
     """Return the stable permutation that sorts keys of `n_bits` digits, shape (words, n)."""
     xp = array_namespace(keys)
+    keys = xp.astype(keys, xp.int64, copy=False)
+    keys = keys ^ -(2**63) if n_bits >= 64 else keys  # so that the signed order is the digits'
     order = xp.argsort(keys[-1, :], stable=True)
     for word in reversed(range(keys.shape[0] - 1)):
         order = xp.take(order, xp.argsort(xp.take(keys[word, :], order), stable=True))
@@ -44,7 +48,7 @@ def key_order(keys: Array, n_bits: int) -> Array:
 
 
 def keys_of_cells(cells: Array, bits: int) -> Array:
-    """Return the keys, shape (words, n), of (n, d) uint64 cells below ``2**bits``."""
+    """Return the keys, shape (words, n), of (n, d) int64 cells below ``2**bits``."""
     xp = array_namespace(cells)
     axes = list(xp.unstack(cells, axis=1))
     words = []
@@ -64,8 +68,8 @@ def keys_of_cells(cells: Array, bits: int) -> Array:
 def cells_of_keys(keys: Array, dim: int, bits: int) -> Array:
     """Invert `keys_of_cells` for (n,) keys of one word."""
     xp = array_namespace(keys)
-    gray = keys ^ (keys >> 1)
-    axes = [xp.zeros(keys.shape, dtype=xp.uint64, device=device(keys))] * dim
+    gray = keys ^ shifted_right(keys, 1)
+    axes = [xp.zeros(keys.shape, dtype=xp.int64, device=device(keys))] * dim
     for position in range(bits * dim):
         level, i = position // dim, dim - 1 - position % dim
         axes[i] = axes[i] | (((gray >> position) & 1) << level)

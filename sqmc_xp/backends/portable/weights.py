@@ -35,7 +35,7 @@ def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 def inverse_cdf(weights: Array, ticks: Array) -> Array:
-    """Return the index that each uint32 tick selects from weights that sum to about one.
+    """Return the index that each tick selects from weights that sum to about one.
 
     The CDF is kept in 64-bit fixed point. Unlike a parallel floating-point sum it is
     monotone and repeatable, so a weight of zero is never selected, also in float32.
@@ -43,7 +43,7 @@ def inverse_cdf(weights: Array, ticks: Array) -> Array:
     xp = array_namespace(weights)
     usable = xp.where((weights > 0) & (weights < 1.5), weights, 0.0)
     cdf = xp.cumulative_sum(xp.astype(usable * FIXED_POINT_ONE, xp.int64))
-    targets = (cdf[-1] >> 33) * (2 * xp.astype(ticks, xp.int64) + 1)
+    targets = (cdf[-1] >> 33) * (2 * xp.astype(ticks, xp.int64, copy=False) + 1)
     indices = xp.searchsorted(cdf, targets, side="right")
     # Only weights that are all NaN reach the end. The caller reports those later.
     return xp.where(indices < weights.shape[0], indices, weights.shape[0] - 1)

@@ -43,15 +43,13 @@ def between_particles(filter: Filter, front: Front, t: int, u: Array) -> Front:
     particles = front.filtered.particles
     n, d = particles.shape
     bits, standardiser = bits_per_axis(n, d, key_bits(n, d)), kernels.standardiser(particles)
-    keys = xp.astype(kernels.hilbert_keys(particles, standardiser, bits)[0, :], xp.int64)
+    keys = kernels.hilbert_keys(particles, standardiser, bits)[0, :]
     own = xp.take(keys, front.indices)
     before = xp.take(keys, xp.where(front.indices > 0, front.indices - 1, 0))
     after = xp.take(keys, xp.where(front.indices < n - 1, front.indices + 1, n - 1))
     reach = backend.real(xp.where(u < 0.5, before, after) - own) / 2
     offset = reach * xp.abs(2 * u - 1) ** (n ** (1 - 1 / d))
-    cells = cells_of_keys(
-        xp.astype(own + xp.astype(xp.round(offset), xp.int64), xp.uint64), d, bits
-    )
+    cells = cells_of_keys(own + xp.astype(xp.round(offset), xp.int64), d, bits)
     centres = backend.real(cells) + 0.5
     x = standardiser[0, :] + standardiser[1, :] * xp.log(centres / (2.0**bits - centres))
     log_weights = xp.where(_is_possible(filter, t, x), front.states.log_weights, math.nan)
