@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sqmc_xp.backends import Backend, activated, get_backend
+from sqmc_xp.backends import Array, Backend, activated, get_backend
 from sqmc_xp.filtering import samplers
 from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.step import Generation, step
@@ -41,8 +41,8 @@ class Filter:
     def backend(self) -> Backend:
         return self.fk.backend
 
-    def step(self, previous: Generation | None, t: int) -> Generation:
-        return step(self.fk, self.sampler, previous, t)
+    def step(self, previous: Generation | None, t: int, families: Array = None) -> Generation:
+        return step(self.fk, self.sampler, previous, t, families)
 
 
 def _target(model: object, y: Any, proposal: str, backend: Backend) -> tuple[Target[Any], Labels]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from sqmc_xp.backends import activated
+from sqmc_xp.backends import Array, activated
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
@@ -33,6 +33,6 @@ class UnevenFilter(Filter):
                 probe(fk, n)
         return cls(fk, filter.sampler, filter.options, filter.labels, steps, sampler)
 
-    def step(self, previous: Generation | None, t: int) -> Generation:
+    def step(self, previous: Generation | None, t: int, families: Array = None) -> Generation:
         sampler = self.reinforced_sampler if t in self.reinforced_steps else self.sampler
-        return step(self.fk, sampler, previous, t)
+        return step(self.fk, sampler, previous, t, families)

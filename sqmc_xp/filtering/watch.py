@@ -20,7 +20,7 @@ from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.reporting import handful
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.filtering.step import Generation, step
+from sqmc_xp.filtering.step import Generation
 from sqmc_xp.targets.rounding import RoundingCheck
 
 _SAMPLE_SIZE = 256
@@ -113,7 +113,7 @@ class Watch:
 
     def step(self, previous: Generation | None, t: int) -> Generation:
         """Take the filter's step, in which each particle gets its parent's label."""
-        return step(self._filter.fk, self._filter.sampler, previous, t, self.labels(previous))
+        return self._filter.step(previous, t, self.labels(previous))
 
     def labels(self, generation: Generation | None) -> Array | None:
         """Return those to hand down. The ones that were set at the last look take precedence."""
