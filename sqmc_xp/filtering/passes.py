@@ -67,8 +67,8 @@ def run_pass(
             summaries, sample = _download(backend, queued, [watch.sample(state)] if watch else [])
             tables.append(_checked(summaries, advance, checked, stretch))
             if watch is not None:
-                repeat = _states(advance, checked, stretch)
-                watch.judge(state, sample, tables[-1][-2], stretch, repeat)
+                table = tables[-1][-2]
+                watch.judge(state, sample, table, stretch, _states(advance, checked, stretch))
             tick(len(stretch))
     return state, [np.concatenate(stretches) for stretches in zip(*tables, strict=True)]
 

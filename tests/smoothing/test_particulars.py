@@ -97,6 +97,9 @@ def test_a_fixed_lag_replays_its_clouds_and_counts_ancestors_once():
 )
 def test_memory_is_flat_in_the_length(smoother):
     def peak(n_steps):
+        # Python keeps 2,000 spare tuples of each length. Making up that number must not count.
+        spare = [(k,) * length for length in range(1, 9) for k in range(2000)]
+        del spare
         tracemalloc.start()
         smoother(np.full(n_steps, 4.0))
         found = tracemalloc.get_traced_memory()[1]
