@@ -35,6 +35,8 @@ def to_numpy(x: Array) -> NDArray[Any]:
         return np.asarray(x)
     if array_api_compat.is_cupy_array(x):
         return np.asarray(x.get())
+    if array_api_compat.is_torch_array(x):
+        return np.asarray(x.numpy(force=True))
     try:
         return np.asarray(np.from_dlpack(x, device="cpu"))
     except (BufferError, RuntimeError, TypeError, ValueError):

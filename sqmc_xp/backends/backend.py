@@ -1,6 +1,7 @@
 """A backend: an array library, a device, a dtype and the kernels to go with them."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -76,7 +77,8 @@ class Backend:
         self.dtype: Any = self.xp.float64
         self._dtype_name = "float64"
         self._array_type = type(example)
-        self._on_host = isinstance(example, np.ndarray)
+        self._on_host = self._never_waits = isinstance(example, np.ndarray)
+        self._asked_device: str | int | None = None
         self._special = special
         self._free_device_memory = free_memory
         self._synchronize = synchronize
@@ -84,11 +86,11 @@ class Backend:
     def __repr__(self) -> str:
         return f"Backend({self.name!r}, device={self.device!r}, dtype={self._dtype_name!r})"
 
-    def _selected(self, name: str, dtype_name: str) -> "Backend":
-        """Return a copy with the name and the dtype that the user asked for."""
+    def _selected(self, name: str, dtype_name: str, device: str | int | None) -> "Backend":
+        """Return a copy that remembers what the user asked for."""
         chosen = object.__new__(type(self))
         vars(chosen).update(vars(self))
-        chosen.name, chosen._dtype_name = name, dtype_name
+        chosen.name, chosen._dtype_name, chosen._asked_device = name, dtype_name, device
         chosen.dtype = getattr(self.xp, dtype_name)
         return chosen
 
@@ -98,9 +100,33 @@ class Backend:
         return self._dtype_name
 
     @property
+    def selection(self) -> tuple[str, str, str | int | None]:
+        """The name, dtype and device by which another process can select it."""
+        return self.name, self._dtype_name, self._asked_device
+
+    @property
     def itemsize(self) -> int:
         """The bytes in one real number."""
         return 8 if self._dtype_name == "float64" else 4
+
+    def describe_device(self) -> str:
+        """Name the device for a report."""
+        return str(self.device)
+
+    def on_device(self) -> AbstractContextManager[Any]:
+        """Make the device current inside a block, in a library that has a current one."""
+        return nullcontext()
+
+    def make_current(self) -> None:
+        """Do so from now on."""
+
+    def computing(self) -> AbstractContextManager[Any]:
+        """Set the library up for our algorithms inside a block."""
+        return self.on_device()
+
+    def adopt(self, value: Any) -> Any:
+        """Make a private copy of a model's field, which is no array, fit for this backend."""
+        return value
 
     def owns(self, value: object) -> bool:
         """Tell whether `value` is an array of this library on this device."""
@@ -116,6 +142,10 @@ class Backend:
             return value if value.dtype == self.dtype else self.xp.astype(value, self.dtype)
         return self.constant(to_numpy(value).astype(self._dtype_name, copy=False))
 
+    def upload(self, host: NDArray[Any]) -> Array:
+        """Return a host array on the device, in its own dtype. The two may share memory."""
+        return self.xp.asarray(host, device=self.device)
+
     def constant(self, host: NDArray[Any]) -> Array:
         """Move a host array to the device, at most once if it is small and recurs."""
         if self._on_host:
@@ -124,14 +154,14 @@ class Backend:
             dtype = getattr(self.xp, host.dtype.name)
             return self.xp.full(host.shape, host.item(), dtype=dtype, device=self.device)
         if host.size > _LARGEST_CACHED_UPLOAD:
-            return self.xp.asarray(host, device=self.device)
+            return self.upload(host)
         return _cached_upload(self, host.tobytes(), host.shape, host.dtype)
 
     def snapshot(self, value: Any) -> Array:
         """Return a private, unchanging copy on the device. Integers stay integers."""
         host = np.array(to_numpy(value))
         typed = host.astype(self._dtype_name) if host.dtype.kind == "f" else host.copy()
-        moved = read_only(self.xp.asarray(typed, device=self.device))
+        moved = read_only(self.upload(typed))
         remember_host_twin(moved, host)
         return moved
 
@@ -145,11 +175,11 @@ class Backend:
 
     def is_surely_none(self, mask: Array) -> bool:
         """Tell whether no entry is true. Where looking would wait for a device, say no."""
-        return self._on_host and not mask.any()
+        return self._never_waits and not mask.any()
 
     def known(self, flag: Array) -> Array:
         """Return a scalar `flag` as a bool, or unchanged where looking would wait for a device."""
-        return bool(flag) if self._on_host else flag
+        return bool(flag) if self._never_waits else flag
 
     def special(self, name: str, *arguments: Array) -> Array:
         """Evaluate the function that `scipy.special` knows as `name`."""
@@ -160,7 +190,7 @@ class Backend:
         # SciPy's single-precision versions lose all their digits for large parameters.
         doubles = (to_numpy(argument).astype(float, copy=False) for argument in arguments)
         result = getattr(scipy.special, name)(*doubles).astype(self._dtype_name, copy=False)
-        return self.xp.asarray(result, device=self.device)
+        return self.upload(result)
 
     def free_memory(self) -> int:
         """Return the bytes that new arrays can take."""
@@ -197,5 +227,4 @@ class Backend:
 def _cached_upload(
     backend: Backend, content: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> Array:
-    host = np.frombuffer(content, dtype).reshape(shape).copy()
-    return backend.xp.asarray(host, device=backend.device)
+    return backend.upload(np.frombuffer(content, dtype).reshape(shape).copy())

@@ -3,6 +3,7 @@
 from typing import Any
 
 import array_api_compat
+import numpy as np
 
 from sqmc_xp.backends.arrays import Array, array_namespace, to_numpy
 from sqmc_xp.backends.registry import get_backend
@@ -29,7 +30,7 @@ def asarray(value: Any, *, like: Array | None = None) -> Array:
             moved = xp.asarray(shared, copy=True)
     else:
         xp = array_namespace(like)
-        moved = xp.asarray(to_numpy(source), device=array_api_compat.device(like))
+        moved = xp.asarray(np.array(to_numpy(source)), device=array_api_compat.device(like))
     if moved.dtype == xp.bool:
         return moved
     return xp.astype(moved, getattr(like, "dtype", backend.dtype), copy=False)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.portable import backward, gaussian, grid, hilbert, points, weights
+from sqmc_xp.backends.portable import backward, counts, gaussian, grid, hilbert, points, weights
 from sqmc_xp.backends.portable.backward import GaussianSources
+from sqmc_xp.backends.portable.counts import Special
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +19,8 @@ class Kernels:
 
     gaussian_ppf: Callable[[Array, Array, Array | None, Array | None], Array] = gaussian.ppf
     gaussian_logpdf: Callable[[Array, Array, Array | None, Array | None], Array] = gaussian.logpdf
+    count_ppf: Callable[[int, Array, Array, Array, Array, Special], Array] = counts.ppf
+    count_logpdf: Callable[[int, Array, Array, Array, Array, Special], Array] = counts.logpdf
 
     standardiser: Callable[[Array], Array] = hilbert.standardiser
     hilbert_keys: Callable[[Array, Array, int], Array] = hilbert.hilbert_keys

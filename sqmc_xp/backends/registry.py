@@ -1,6 +1,7 @@
 """Which backends there are, and which one is in use."""
 
 import copyreg
+import importlib.util
 import os
 import threading
 import warnings
@@ -8,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from importlib.metadata import entry_points
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from sqmc_xp.backends.backend import Backend
 from sqmc_xp.backends.gpu import cupy_backend
 from sqmc_xp.backends.trials import TRIALS, mismatch
 from sqmc_xp.errors import BackendUnavailableError
+
+Device: TypeAlias = str | int | None
 
 
 class UnsupportedDtype(BackendUnavailableError):
@@ -29,7 +32,9 @@ class FailedTrial(BackendUnavailableError):
     backend: Backend
 
 
-def _numpy_backend() -> Backend:
+def _numpy_backend(device: Device = None) -> Backend:
+    if device not in (None, "cpu"):
+        raise ValueError(f"device must be 'cpu' or None for the numpy backend, got {device!r}")
     from sqmc_xp.backends import cpu  # numba is slow to import
 
     backend = Backend(np)
@@ -37,9 +42,21 @@ def _numpy_backend() -> Backend:
     return backend
 
 
-_BUILT_IN: dict[str, Callable[[], Backend]] = {"numpy": _numpy_backend, "cupy": cupy_backend}
-_factories = dict(_BUILT_IN)
-_instances: dict[tuple[str, str], Backend] = {}
+def _torch_backend(device: Device = None) -> Backend:
+    if importlib.util.find_spec("torch") is None:
+        raise BackendUnavailableError(
+            "PyTorch is not installed. Install the build for your machine, or sqmc_xp with its "
+            'extra torch: in its folder, pip install ".[torch]".'
+        )
+    from sqmc_xp.backends.pytorch import torch_backend
+
+    return torch_backend(device)
+
+
+_factories: dict[str, Callable[..., Backend]] = {"numpy": _numpy_backend, "cupy": cupy_backend}
+_RESERVED = (*_factories, "auto")
+_BUILT_IN = (*_factories.values(), _torch_backend)  # which take a device
+_instances: dict[tuple[str, str, Device], Backend] = {}
 _lock = threading.RLock()
 _default: Backend | None = None
 _local: ContextVar[Backend | None] = ContextVar("sqmc_xp.backend", default=None)
@@ -61,14 +78,14 @@ def register_backend(name: str, factory: Callable[[], Backend]) -> None:
     """
     if not isinstance(name, str):
         raise TypeError(f"name must be a string, got {name!r}")
-    if name in _BUILT_IN or name == "auto":
+    if name in _RESERVED:
         raise ValueError(f"name {name!r} is reserved; choose another")
     if not callable(factory):
         raise TypeError("factory must be a function that returns a Backend, as in lambda: backend")
     with _lock:
         _factories[name] = factory
-        for dtype in ("float64", "float32"):
-            _instances.pop((name, dtype), None)
+        for selection in [each for each in _instances if each[0] == name]:
+            del _instances[selection]
 
 
 def available_backends() -> list[str]:
@@ -76,15 +93,19 @@ def available_backends() -> list[str]:
     return [name for name in _all_factories() if _works(name)]
 
 
-def set_backend(name: str, *, dtype: Any = "float64") -> None:
+def set_backend(name: str, *, dtype: Any = "float64", device: Any = None) -> None:
     """Select the backend for the whole process.
 
     Parameters
     ----------
     name : str
-        ``"numpy"``, ``"cupy"``, ``"auto"`` (a GPU if one works) or a registered name.
+        ``"numpy"``, ``"cupy"``, ``"torch"``, ``"auto"`` (cupy if a GPU works, else numpy) or a
+        registered name.
     dtype : {"float64", "float32"}
         The precision of particles and weights.
+    device : optional
+        For cupy or torch, as that library names it: ``1`` or ``"cuda:1"``, say. By default it is
+        the library's current one.
 
     Raises
     ------
@@ -92,15 +113,18 @@ def set_backend(name: str, *, dtype: Any = "float64") -> None:
         If the backend cannot run here. The current one then stays selected.
     """
     global _default
-    _default = resolve(name, dtype)
+    _default = resolve(name, dtype, device)
+    _default.make_current()
 
 
-def use_backend(name: str, *, dtype: Any = "float64") -> AbstractContextManager[Backend]:
+def use_backend(
+    name: str, *, dtype: Any = "float64", device: Any = None
+) -> AbstractContextManager[Backend]:
     """Select a backend inside a ``with`` block, for this thread or task alone.
 
     The arguments are those of `set_backend`.
     """
-    return _selected_locally(resolve(name, dtype))
+    return _selected_locally(backend := resolve(name, dtype, device), backend.on_device)
 
 
 def get_backend() -> Backend:
@@ -119,78 +143,110 @@ class Ticket(NamedTuple):
 
     name: str
     dtype: str
+    device: Device
     factory: Callable[[], Backend] | None
 
     @classmethod
     def of_current_backend(cls) -> "Ticket":
-        name, dtype = get_backend().name, get_backend().dtype_name
-        return cls(name, dtype, None if name in _BUILT_IN else _factories.get(name))
+        name, dtype, device = get_backend().selection
+        return cls(name, dtype, device, None if name in _RESERVED else _factories.get(name))
 
     def redeem(self) -> AbstractContextManager[Backend]:
         """Select that backend inside a ``with`` block."""
         if self.factory is not None:
             _factories.setdefault(self.name, self.factory)
-        return use_backend(self.name, dtype=self.dtype)
+        return use_backend(self.name, dtype=self.dtype, device=self.device)
 
 
 @contextmanager
 def activated(backend: Backend) -> Iterator[None]:
     """Compute on `backend`, without NumPy's warnings: callers check their results instead."""
-    with _selected_locally(backend), np.errstate(all="ignore"):
+    with _selected_locally(backend, backend.computing), np.errstate(all="ignore"):
         yield
 
 
 @contextmanager
-def _selected_locally(backend: Backend) -> Iterator[Backend]:
+def _selected_locally(
+    backend: Backend, scope: Callable[[], AbstractContextManager[Any]]
+) -> Iterator[Backend]:
     token = _local.set(backend)
     try:
-        yield backend
+        with scope():
+            yield backend
     finally:
         _local.reset(token)
 
 
-def resolve(name: str, dtype: Any) -> Backend:
-    """Return the backend of this name and dtype, which is created on first use."""
-    dtype_name = dtype.name if isinstance(dtype, np.dtype) else getattr(dtype, "__name__", dtype)
-    _arguments.choice("dtype", dtype_name, ("float64", "float32"))
+def resolve(name: str, dtype: Any, device: Any = None) -> Backend:
+    """Return the backend of this name, dtype and device, which is created on first use."""
+    dtype_name = _arguments.choice("dtype", _dtype_name(dtype), ("float64", "float32"))
     if name == "auto":
         try:
-            return resolve("cupy", dtype_name)
+            return resolve("cupy", dtype_name, device)
         except BackendUnavailableError as error:
             if isinstance(error, FailedTrial):
                 warnings.warn(f"Using the CPU. {error}", RuntimeWarning, stacklevel=3)
             return resolve("numpy", dtype_name)
     with _lock:
-        factories = _factories if name in _factories else _all_factories()
-        _arguments.choice("backend name", name, [*factories, "auto"])
-        if (name, dtype_name) not in _instances:
-            _instances[name, dtype_name] = _create(name, factories[name], dtype_name)
-        return _instances[name, dtype_name]
+        if (selection := (name, dtype_name, _plain(device))) not in _instances:
+            factories = _factories if name in _factories else _all_factories()
+            _arguments.choice("backend name", name, [*factories, "auto"])
+            _instances[selection] = _create(factories[name], *selection)
+        return _instances[selection]
 
 
-def _create(name: str, factory: Callable[[], Backend], dtype_name: str) -> Backend:
+def _dtype_name(dtype: Any) -> Any:
+    if isinstance(dtype, np.dtype) or type(dtype).__module__ == "torch":
+        return str(dtype).removeprefix("torch.")
+    return getattr(dtype, "__name__", dtype)
+
+
+def _plain(device: Any) -> Device:
+    """Return a library's own object for a device as its number or its name."""
+    if device is None or isinstance(device, str):
+        return device
+    return int(device) if hasattr(device, "__int__") else str(device)
+
+
+def _create(factory: Callable[..., Backend], name: str, dtype_name: str, device: Device) -> Backend:
+    if device is not None and factory not in _BUILT_IN:
+        raise ValueError(f"backend {name!r} takes no device=: its factory chooses the device")
     try:
-        backend = factory()
+        backend = factory() if device is None else factory(device)
     except ImportError as error:
         raise BackendUnavailableError(f"backend {name!r} cannot be imported: {error}") from error
     if not isinstance(backend, Backend):
         raise TypeError(f"the factory of backend {name!r} returned {backend!r}, not a Backend")
-    chosen = backend._selected(name, dtype_name)
+    chosen = backend._selected(name, dtype_name, device)
     copyreg.pickle(type(chosen), _by_name)  # it may be of a subclass
-    try:
-        chosen.full(1, 0.0)
-    except (TypeError, ValueError) as error:
+    if lack := _lack_of(chosen, "int64"):
+        raise BackendUnavailableError(
+            f"backend {name!r} cannot hold int64 ({lack}). Enable 64 bits in its library, in JAX "
+            "by jax.config.update('jax_enable_x64', True)."
+        )
+    if lack := _lack_of(chosen, dtype_name):
         raise UnsupportedDtype(
-            f"backend {name!r} cannot hold {dtype_name} ({error}); select another dtype"
-        ) from error
+            f"backend {name!r} cannot hold {dtype_name} ({lack}); select another dtype"
+        )
     if name == "cupy":
         _try_kernels(chosen)
     return chosen
 
 
+def _lack_of(backend: Backend, dtype_name: str) -> str | None:
+    """Say why the device holds no such numbers. JAX gives narrower ones, with a warning."""
+    wanted = getattr(backend.xp, dtype_name)
+    try:
+        with backend.on_device(), warnings.catch_warnings(action="ignore"):
+            found = backend.xp.zeros(1, dtype=wanted, device=backend.device).dtype
+    except (TypeError, ValueError) as error:
+        return str(error)
+    return None if found == wanted else f"it gives {found}"
+
+
 def _by_name(backend: Backend) -> tuple[Any, ...]:
     """A module cannot be pickled, so another process looks the backend up by name."""
-    return resolve, (backend.name, backend.dtype_name)
+    return resolve, backend.selection
 
 
 copyreg.pickle(Backend, _by_name)
@@ -216,9 +272,10 @@ def _works(name: str) -> bool:
     return True
 
 
-def _all_factories() -> dict[str, Callable[[], Backend]]:
+def _all_factories() -> dict[str, Callable[..., Backend]]:
     def on_demand(entry: Any) -> Callable[[], Backend]:
         return lambda: entry.load()()
 
     plugins = {entry.name: on_demand(entry) for entry in entry_points(group="sqmc_xp.backends")}
-    return _factories | {name: make for name, make in plugins.items() if name not in _factories}
+    others = {"torch": _torch_backend} | plugins  # a user's own "torch" takes precedence
+    return _factories | {name: make for name, make in others.items() if name not in _factories}

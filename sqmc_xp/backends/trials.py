@@ -1,5 +1,6 @@
 """Awkward inputs for each kernel, and the comparison with its portable version on NumPy."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -9,32 +10,35 @@ from numpy.typing import NDArray
 from sqmc_xp.backends.arrays import to_numpy
 from sqmc_xp.backends.backend import Backend
 from sqmc_xp.backends.kernels import Kernels
-from sqmc_xp.backends.portable import hilbert
+from sqmc_xp.backends.portable import counts, hilbert
 from sqmc_xp.backends.portable.backward import GaussianSources, gaussian_block
 
 Inputs: TypeAlias = Iterator[tuple[Any, ...]]
 Trial: TypeAlias = Callable[[np.random.Generator, int], Inputs]
 
 _KEY = 0xF1234567_89ABCDEF  # the top bit is set, which a signed type would mangle
-_DTYPE = object()  # stands for the backend's dtype
+_DTYPE, _SPECIAL = object(), object()  # stand for the backend's dtype and special functions
 _LIKE = np.zeros(0)
 
 
 def mismatch(backend: Backend, kernel: str, n: int, *, first_only: bool = False) -> str | None:
     """Run a kernel on about `n` particles, and describe how it departs from its definition."""
-    real = np.dtype(backend.dtype_name)
+    real, on_host = np.dtype(backend.dtype_name), Backend(np)._selected(*backend.selection)
 
     def rounded(array: NDArray[Any]) -> NDArray[Any]:
         return array.astype(real) if array.dtype.kind == "f" else array
 
     def moved(array: NDArray[Any]) -> Any:
-        return backend.xp.asarray(rounded(array), device=backend.device)
+        return backend.upload(rounded(array))
 
-    for k, inputs in enumerate(TRIALS[kernel](np.random.default_rng(n), n)):
-        with np.errstate(all="ignore"):
-            expected = getattr(Kernels(), kernel)(*_convert(inputs, rounded, real))
+    with np.errstate(all="ignore"):
+        trials = TRIALS[kernel](np.random.default_rng(n), n)
+        chosen = list(itertools.islice(trials, 1 if first_only else None))
+    for k, inputs in enumerate(chosen):
+        with backend.on_device(), np.errstate(all="ignore"):
+            expected = getattr(Kernels(), kernel)(*_convert(inputs, rounded, on_host))
             try:
-                found = getattr(backend.kernels, kernel)(*_convert(inputs, moved, backend.dtype))
+                found = getattr(backend.kernels, kernel)(*_convert(inputs, moved, backend))
                 backend.synchronize()
             except Exception as error:  # a compiler or a driver can raise anything
                 return f"{kernel} in {real} raises {type(error).__name__}: {error}"
@@ -44,18 +48,16 @@ def mismatch(backend: Backend, kernel: str, n: int, *, first_only: bool = False)
         for ours, theirs in pairs:
             if difference := _difference(to_numpy(ours), theirs):
                 return f"{kernel} in {real} (input {k}, n={n}): {difference}"
-        if first_only:
-            break
     return None
 
 
-def _convert(inputs: tuple[Any, ...], place: Callable[[Any], Any], dtype: Any) -> list[Any]:
+def _convert(inputs: tuple[Any, ...], place: Callable[[Any], Any], backend: Backend) -> list[Any]:
     def convert(value: Any) -> Any:
         if isinstance(value, GaussianSources):
             return GaussianSources(*map(convert, value))
-        return (
-            place(value) if isinstance(value, np.ndarray) else dtype if value is _DTYPE else value
-        )
+        if isinstance(value, np.ndarray):
+            return place(value)
+        return backend.dtype if value is _DTYPE else backend.special if value is _SPECIAL else value
 
     return [convert(value) for value in inputs]
 
@@ -116,6 +118,34 @@ def _gaussian(rng: np.random.Generator, n: int) -> Inputs:
     yield u[:5, None], loc, scale[:, :1], None
     yield u, loc, -scale[:1, :1], None
     yield u, loc, scale * [-1, -1, 1], None
+
+
+def _count_laws(rng: np.random.Generator, n: int) -> Iterator[tuple[Any, ...]]:
+    """Yield counts within two deviations of their means, and their laws."""
+    size, p = np.ceil(10 ** rng.uniform(0, 2.5, (n, 2))), rng.integers(4, 61, (n, 1)) / 64
+    for family, mean, var in (
+        (counts.BINOMIAL, size * p, size * p * (1 - p)),
+        (counts.POISSON, size, size),
+        (counts.NEGATIVE_BINOMIAL, size * (1 - p) / p, size * (1 - p) / p**2),
+    ):
+        k = np.round(mean + rng.uniform(-2, 2, (n, 2)) * var**0.5)
+        k = np.clip(k, 0, size if family == counts.BINOMIAL else None)
+        yield family, k, size, p, 1 - p, _SPECIAL
+
+
+def _count_logpdf(rng: np.random.Generator, n: int) -> Inputs:
+    for family, k, size, *rest in _count_laws(rng, n):
+        yield family, k, size, *rest
+        yield family, np.array([3, 0, -1, 0.5, np.nan])[:, None, None], size - 2, *rest
+
+
+def _count_ppf(rng: np.random.Generator, n: int) -> Inputs:
+    special = Backend(np).special
+    for family, k, size, p, q, _ in _count_laws(rng, n):
+        # Amid the mass of a count, where rounding cannot change the draw.
+        u = counts.cdf(family, k, size, p, q, special)
+        u -= np.exp(counts.logpdf(family, k, size, p, q, special)) / 2
+        yield family, u, np.where(rng.random((n, 2)) < 0.1, -1, size), p, q, _SPECIAL
 
 
 def _standardiser(rng: np.random.Generator, n: int) -> Inputs:
@@ -224,6 +254,8 @@ TRIALS: dict[str, Trial] = {
     "strata": _strata,
     "gaussian_ppf": _gaussian,
     "gaussian_logpdf": _gaussian,
+    "count_ppf": _count_ppf,
+    "count_logpdf": _count_logpdf,
     "standardiser": _standardiser,
     "hilbert_keys": _hilbert_keys,
     "key_order": _key_order,

@@ -16,7 +16,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="python -m sqmc_xp", description="Sequential quasi-Monte Carlo smoothing."
     )
     shared = argparse.ArgumentParser(add_help=False)
-    shared.add_argument("--backend", metavar="NAME", help="numpy, cupy, auto or a registered name")
+    shared.add_argument("--backend", metavar="NAME", help="numpy, cupy, torch, auto or your own")
+    shared.add_argument(
+        "--device",
+        type=lambda text: int(text) if text.isdigit() else text,
+        help="for cupy or torch, as that library names it",
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     demo_parser = commands.add_parser(
         "demo", parents=[shared], help="smooth the volatility of US growth"
@@ -30,8 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         demo_parser.error("--particles must be at least 2")
     try:
         if arguments.command == "check":
-            return 0 if check(arguments.backend) else 1
-        with use_backend(arguments.backend or get_backend().name):
+            return 0 if check(arguments.backend, arguments.device) else 1
+        with use_backend(arguments.backend or get_backend().name, device=arguments.device):
             demo(arguments.particles)
             return 0
     except (SqmcError, ValueError) as error:

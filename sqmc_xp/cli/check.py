@@ -1,4 +1,4 @@
-"""Test a backend where it runs: its kernels against NumPy, its algorithms against Kalman."""
+"""Test a backend where it runs: kernels against NumPy, laws against SciPy, the rest by Kalman."""
 
 import platform
 from collections.abc import Callable, Iterator
@@ -10,9 +10,9 @@ import numpy as np
 
 import sqmc_xp
 from sqmc_xp.backends import Backend, activated, get_backend
-from sqmc_xp.backends.gpu import describe_device
 from sqmc_xp.backends.registry import FailedTrial, UnsupportedDtype, resolve
 from sqmc_xp.backends.trials import TRIALS, mismatch
+from sqmc_xp.cli.laws import FAMILIES, law_mismatch
 from sqmc_xp.filtering.batch import particle_filter
 from sqmc_xp.models import LinearGaussian
 from sqmc_xp.models.kalman import kalman_smoother
@@ -22,7 +22,7 @@ from sqmc_xp.targets.simulation import simulate
 
 _PACKAGES = (
     "numpy", "scipy", "numba", "array-api-compat", "cupy", "cupy-cuda12x", "cupy-cuda13x",
-    "numba-cuda",
+    "numba-cuda", "torch", "jax",
 )  # fmt: skip
 _N_RUNS, _N_PARTICLES, _N_STEPS = 12, 500, 8
 # Standard errors. By Student's law a sound backend exceeds this once in 40,000 tries.
@@ -44,7 +44,7 @@ class _InBlocks(LinearGaussian):
         return self.observation(t, x)
 
 
-def check(name: str | None) -> bool:
+def check(name: str | None, device: str | int | None = None) -> bool:
     """Print a report, and return whether everything agreed."""
     print(f"sqmc_xp {sqmc_xp.__version__}, Python {platform.python_version()}", end="")
     for package in _PACKAGES:
@@ -52,16 +52,19 @@ def check(name: str | None) -> bool:
             print(f", {package} {found.version}", end="")
     print(flush=True)
     verdicts: list[bool] = []
+    if name is None:
+        name, _, chosen = get_backend().selection
+        device = chosen if device is None else device
     for dtype in ("float64", "float32"):
         try:
-            backend = resolve(name or get_backend().name, dtype)
+            backend = resolve(name, dtype, device)
         except UnsupportedDtype as error:
             print(f"\nNot checked: {error}")
             continue
         except FailedTrial as error:  # this is when the whole report is wanted
             backend = error.backend
         with activated(backend):
-            print(f"\nBackend {backend.name}, {dtype}, on {describe_device(backend)}")
+            print(f"\nBackend {backend.name}, {dtype}, on {backend.describe_device()}")
             verdicts += [_report(label, test) for label, test in _tests(backend)]
     failures = verdicts.count(False)
     print(f"\n{len(verdicts) - failures} passed, {failures} failed")
@@ -80,6 +83,8 @@ def _report(label: str, test: Callable[[], str | None]) -> bool:
 def _tests(backend: Backend) -> Iterator[tuple[str, Callable[[], str | None]]]:
     for kernel in TRIALS:
         yield f"kernel {kernel}", partial(mismatch, backend, kernel, 1000)
+    for name in FAMILIES:
+        yield f"law {name}", partial(law_mismatch, name, 1001)
     model, in_blocks = LinearGaussian(**_PARAMETERS), _InBlocks(**_PARAMETERS)
     y = simulate(model, _N_STEPS, seed=0)[1]
     exact = kalman_smoother(model, y)

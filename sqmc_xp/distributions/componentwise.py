@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, get_backend
 from sqmc_xp.backends.arrays import sum_last_axis
-from sqmc_xp.backends.portable.gaussian import HALF_LOG_TWO_PI
 from sqmc_xp.distributions.parameters import Parametric, is_checked, vector
 
 
@@ -70,18 +69,6 @@ class Componentwise(Parametric):
 def xlogy(backend: Backend, x: Array, log_y: Array) -> Array:
     """Return ``x * log_y``, with zero times infinity taken as zero."""
     return backend.xp.where(x == 0, 0.0, x * log_y)
-
-
-def stirling(backend: Backend, k: Array) -> Array:
-    """Return ``log(k!) - k log(k) + k`` for a real ``k > 0``.
-
-    Written with this, a density needs no terms of size ``k log k``, whose difference has no
-    digits left when its parameters are large (Loader 2000).
-    """
-    log_k, s = backend.xp.log(k), 1 / (k * k)
-    small = backend.special("gammaln", k + 1) - k * log_k + k
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - s / 1188) * s) * s) * s) / k
-    return backend.xp.where(k < 15, small, HALF_LOG_TWO_PI + 0.5 * log_k + series)
 
 
 def clamp(backend: Backend, x: Array, low: Array | float, high: Array | float) -> Array:

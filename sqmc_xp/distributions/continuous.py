@@ -8,8 +8,9 @@ from functools import lru_cache
 from typing import Any, ClassVar
 
 from sqmc_xp.backends import Array, Backend
+from sqmc_xp.backends.portable.counts import stirling
 from sqmc_xp.backends.portable.gaussian import HALF_LOG_TWO_PI
-from sqmc_xp.distributions.componentwise import Componentwise, clamp, stirling, xlogy
+from sqmc_xp.distributions.componentwise import Componentwise, clamp, xlogy
 from sqmc_xp.distributions.parameters import FINITE, NOT_NAN, POSITIVE, Range, vector
 
 
@@ -20,7 +21,7 @@ def _normal_quantile(backend: Backend, u: Array) -> Array:
 def _t_peak(backend: Backend, df: Any) -> Array:
     """Return the log-density at zero of Student's t."""
     a = vector(backend, df) / 2
-    gammas = stirling(backend, a + 0.5) - stirling(backend, a)
+    gammas = stirling(a + 0.5, backend.special) - stirling(a, backend.special)
     return gammas + (a - 0.5) * backend.xp.log1p(0.5 / a) - 0.5 - HALF_LOG_TWO_PI
 
 
@@ -32,10 +33,16 @@ def _is_nearly_normal(backend: Backend, df: Array) -> Array:
     return df > (300 if backend.itemsize == 4 else 1e5)
 
 
-def _gamma_kernel(backend: Backend, shape: Array, ratio: Array) -> Array:
-    """Return the log-density of a gamma law of unit scale, at `ratio` times its mean."""
-    powers = xlogy(backend, shape - 1, backend.xp.log(ratio))
-    return powers - shape * (ratio - 1) - stirling(backend, shape)
+def _gamma_kernel(backend: Backend, shape: Array, x: Array, mean: Array) -> Array:
+    """Return the log-density of a gamma law of unit scale, at ``x / mean`` times its mean."""
+    xp, ratio = backend.xp, x / mean
+    # A card flushes a tiny ratio to zero, where the density may be infinite.
+    log_ratio = xp.where(ratio > 1e-30, xp.log(ratio), xp.log(x) - xp.log(mean))
+    return (
+        xlogy(backend, shape - 1, log_ratio)
+        - shape * (ratio - 1)
+        - stirling(shape, backend.special)
+    )
 
 
 class StudentT(Componentwise):
@@ -246,7 +253,7 @@ class Gamma(Componentwise):
         )
 
     def _logpdf(self, backend: Backend, x: Array, shape: Array, scale: Array) -> Array:
-        inside = _gamma_kernel(backend, shape, x / (shape * scale)) - backend.xp.log(scale)
+        inside = _gamma_kernel(backend, shape, x, shape * scale) - backend.xp.log(scale)
         return backend.xp.where(x < 0, -math.inf, inside)
 
     def _ppf(self, backend: Backend, u: Array, shape: Array, scale: Array) -> Array:
@@ -272,8 +279,10 @@ class Beta(Componentwise):
 
     def _logpdf(self, backend: Backend, x: Array, a: Array, b: Array) -> Array:
         xp, n = backend.xp, a + b
-        both = _gamma_kernel(backend, a, x * (n / a)) + _gamma_kernel(backend, b, (1 - x) * (n / b))
-        return xp.where((x < 0) | (x > 1), -math.inf, both + (stirling(backend, n) + xp.log(n)))
+        both = _gamma_kernel(backend, a, x, a / n) + _gamma_kernel(backend, b, 1 - x, b / n)
+        return xp.where(
+            (x < 0) | (x > 1), -math.inf, both + (stirling(n, backend.special) + xp.log(n))
+        )
 
     def _ppf(self, backend: Backend, u: Array, a: Array, b: Array) -> Array:
         # Rounding can reach the ends, where the density may be infinite.

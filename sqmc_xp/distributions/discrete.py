@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, array_namespace, get_backend
 from sqmc_xp.backends.arrays import sum_last_axis
+from sqmc_xp.backends.portable import counts
 from sqmc_xp.distributions.base import Distribution
-from sqmc_xp.distributions.componentwise import Componentwise, clamp, stirling
+from sqmc_xp.distributions.componentwise import Componentwise, clamp
 from sqmc_xp.distributions.parameters import (
     COUNT,
     FINITE,
@@ -19,72 +20,53 @@ from sqmc_xp.distributions.parameters import (
     Probabilities,
     Range,
     observed_indices,
+    operand,
 )
 
 
-def _log_poisson(backend: Backend, k: Array, rate: Array) -> Array:
-    """Return ``log(rate**k exp(-rate) / k!)`` for a real ``k >= 0``."""
-    xp = backend.xp
-    gap = k - rate
-    log_ratio = xp.where(xp.abs(gap) < rate / 2, xp.log1p(gap / rate), xp.log(k) - xp.log(rate))
-    return xp.where(k == 0, -rate, gap - k * log_ratio - stirling(backend, k))
-
-
-def _log_binomial(backend: Backend, k: Array, n: Array, p: Array, q: Array) -> Array:
-    both = _log_poisson(backend, k, n * p) + _log_poisson(backend, n - k, n * q)
-    return backend.xp.where(k > n, -math.inf, both - _log_poisson(backend, n, n))
-
-
 class _Counts(Componentwise):
-    """A law on 0, 1, 2, ... A subclass gives `_log_mass`, `_cumulative` and `_moments`."""
+    """A law on 0, 1, 2, ... Its kernels give NaN for a parameter that is out of range."""
 
     is_discrete = _is_restricted = True
-    _log_mass: Any
-    _cumulative: Any
-    _moments: Any
+    _family: ClassVar[int]
+    n: Any
+    p: Any
 
-    def _logpdf(self, backend: Backend, x: Array, *parameters: Array) -> Array:
-        impossible = (x < 0) | (x > backend.xp.floor(x))
-        return backend.xp.where(impossible, -math.inf, self._log_mass(backend, x, *parameters))
+    def logpdf(self, x: Array) -> Array:
+        return sum_last_axis(self._by_kernel("count_logpdf", x))
+
+    def ppf(self, u: Array) -> Array:
+        return self._by_kernel("count_ppf", u)
 
     def _cdf(self, backend: Backend, x: Array, *parameters: Array) -> Array:
         k = backend.xp.floor(clamp(backend, x, 0.0, math.inf))
-        return backend.xp.where(x < 0, 0.0, self._cumulative(backend, k, *parameters))
+        inside = counts.cdf(self._family, k, *self._operands(backend), backend.special)
+        return backend.xp.where(x < 0, 0.0, inside)
 
-    def _ppf(self, backend: Backend, u: Array, *parameters: Array) -> Array:
-        """Bisect for the least count whose CDF reaches `u`, from Cantelli's bounds."""
-        xp = backend.xp
-        mean, var, most = self._moments(*parameters)
-        odds = u / (1 - u)
-        low = xp.floor(mean - xp.sqrt(var / odds)) - 1
-        high = xp.ceil(mean + xp.sqrt(var * odds))
-        low, high = xp.where(low >= 0, low, -1.0), xp.where(high < most, high, most)
-        for _ in range(54 if backend.itemsize == 8 else 40):
-            is_open = high - low > 1
-            if backend.is_surely_none(is_open):
-                break
-            middle = xp.floor((low + high) / 2)
-            reached = self._cdf(backend, middle, *parameters) >= u
-            high, low = xp.where(is_open & reached, middle, high), xp.where(reached, low, middle)
-        return xp.where(var == 0, mean, high) + 0 * u
+    def _by_kernel(self, name: str, points: Array) -> Array:
+        backend = get_backend()
+        kernel, points = getattr(backend.kernels, name), self._points(backend, points)
+        with np.errstate(all="ignore"):
+            return kernel(self._family, points, *self._operands(backend), backend.special)
+
+    def _operands(self, backend: Backend) -> tuple[Array, Array, Array]:
+        """Return the kernels' `n`, `p` and `q`."""
+        return operand(backend, self.n), operand(backend, self.p), operand(backend, 1 - self.p)
 
 
 class Poisson(_Counts):
     """Counts with mean `rate`, array_like of shape (..., dim)."""
 
     _ranges: ClassVar[dict[str, Range]] = {"rate": NON_NEGATIVE}
+    _family = counts.POISSON
+    rate: Any
 
     def __init__(self, rate: Any) -> None:
         self._set_parameters(rate)
 
-    def _log_mass(self, backend: Backend, k: Array, rate: Array) -> Array:
-        return _log_poisson(backend, k, rate)
-
-    def _cumulative(self, backend: Backend, k: Array, rate: Array) -> Array:
-        return backend.special("gammaincc", k + 1, rate)
-
-    def _moments(self, rate: Array) -> tuple[Array, Array, float]:
-        return rate, rate, math.inf
+    def _operands(self, backend: Backend) -> tuple[Array, Array, Array]:
+        unused = operand(backend, 0.0)
+        return operand(backend, self.rate), unused, unused
 
     def _mode(self, backend: Backend, rate: Array) -> Array:
         return backend.xp.floor(rate)
@@ -94,22 +76,10 @@ class Binomial(_Counts):
     """Successes in `n` trials of probability `p`, each array_like of shape (..., dim)."""
 
     _ranges: ClassVar[dict[str, Range]] = {"n": COUNT, "p": PROBABILITY}
+    _family = counts.BINOMIAL
 
     def __init__(self, n: Any, p: Any) -> None:
         self._set_parameters(n, p)
-
-    def _log_mass(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
-        return _log_binomial(backend, k, n, p, 1 - p)
-
-    def _cumulative(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
-        xp = backend.xp
-        rare = p < 0.01  # 1 - p would round such a p away
-        a, b = xp.where(rare, k + 1, n - k), xp.where(rare, n - k, k + 1)
-        part = backend.special("betainc", a, b, xp.where(rare, p, 1 - p))
-        return xp.where(k >= n, 1.0, xp.where(rare, 1 - part, part))
-
-    def _moments(self, n: Array, p: Array) -> tuple[Array, Array, Array]:
-        return n * p, n * p * (1 - p), n
 
     def _mode(self, backend: Backend, n: Array, p: Array) -> Array:
         return backend.xp.minimum(backend.xp.floor((n + 1) * p), n)
@@ -123,8 +93,8 @@ class LogitBinomial(Binomial):
         super().__init__(n, 1 / (1 + xp.exp(-log_odds)))
         self._q = 1 / (1 + xp.exp(log_odds))
 
-    def _log_mass(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
-        return _log_binomial(backend, k, n, p, backend.real(self._q))
+    def _operands(self, backend: Backend) -> tuple[Array, Array, Array]:
+        return operand(backend, self.n), operand(backend, self.p), operand(backend, self._q)
 
 
 class NegativeBinomial(_Counts):
@@ -138,20 +108,10 @@ class NegativeBinomial(_Counts):
         "n": POSITIVE,
         "p": Range("above 0 and at most 1", lambda v: (v > 0) & (v <= 1)),
     }
+    _family = counts.NEGATIVE_BINOMIAL
 
     def __init__(self, n: Any, p: Any) -> None:
         self._set_parameters(n, p)
-
-    def _log_mass(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
-        trials = n + k
-        both = _log_poisson(backend, n, trials * p) + _log_poisson(backend, k, trials * (1 - p))
-        return both - _log_poisson(backend, trials, trials) - backend.xp.log1p(k / n)
-
-    def _cumulative(self, backend: Backend, k: Array, n: Array, p: Array) -> Array:
-        return backend.special("betainc", n, k + 1, p)
-
-    def _moments(self, n: Array, p: Array) -> tuple[Array, Array, float]:
-        return n * (1 - p) / p, n * (1 - p) / (p * p), math.inf
 
     def _mode(self, backend: Backend, n: Array, p: Array) -> Array:
         return backend.xp.floor(clamp(backend, n - 1, 0.0, math.inf) * (1 - p) / p)

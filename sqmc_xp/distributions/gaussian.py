@@ -1,6 +1,5 @@
 """The Gaussian laws, which the backward passes have fused kernels for."""
 
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from sqmc_xp.distributions.parameters import (
     Parametric,
     Range,
     observed_indices,
+    operand,
     vector,
 )
 
@@ -37,7 +37,7 @@ class Gaussian(Parametric):
     def ppf(self, u: Array) -> Array:
         backend = get_backend()
         lower = None if self._covariance is None else self._covariance.lower(backend)
-        loc, scale = _operand(backend, self.loc), _operand(backend, self.scale)
+        loc, scale = operand(backend, self.loc), operand(backend, self.scale)
         return backend.kernels.gaussian_ppf(self._points(backend, u), loc, scale, lower)
 
     def cdf(self, x: Array) -> Array:
@@ -74,17 +74,7 @@ class Gaussian(Parametric):
     def _whitening(self, backend: Backend) -> tuple[Array, Array | None, Array | None]:
         """Return loc, scale and ``A``, such that ``A @ ((x - loc) / scale)`` is standard."""
         whitener = None if self._covariance is None else self._covariance.whitener(backend)
-        return _operand(backend, self.loc), _operand(backend, self.scale), whitener
-
-
-_recurring_number = lru_cache(maxsize=64)(vector)
-
-
-def _operand(backend: Backend, value: Any) -> Array:
-    """Return a parameter, or None, for a kernel to read. A number is converted only once."""
-    if type(value) is float:
-        return _recurring_number(backend, value + 0.0)  # or a cached -0.0 would serve for 0.0
-    return None if value is None else vector(backend, value)
+        return operand(backend, self.loc), operand(backend, self.scale), whitener
 
 
 class Normal(Gaussian):

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -210,3 +211,13 @@ def vector(backend: Backend, value: Any) -> Array:
     """Return a parameter on the backend, with a last axis."""
     array = backend.real(value)
     return array if array.ndim else array[None]
+
+
+_recurring_number = lru_cache(maxsize=64)(vector)
+
+
+def operand(backend: Backend, value: Any) -> Array:
+    """Return a parameter, or None, for a kernel to read. A number is converted only once."""
+    if type(value) is float or type(value) is int:
+        return _recurring_number(backend, value + 0.0)  # or a cached -0.0 would serve for 0.0
+    return None if value is None else vector(backend, value)

@@ -106,15 +106,12 @@ class SciPyEngine(Sampler):
 
     def ancestors(self, t: int, weights: Array) -> Array:
         ticks = (self._points(t)[:, 0] * 2.0**32).astype(np.int64)
-        on_device = self.backend.xp.asarray(ticks, device=self.backend.device)
-        return self.backend.kernels.inverse_cdf(weights, on_device)
+        return self.backend.kernels.inverse_cdf(weights, self.backend.upload(ticks))
 
     def moves(self, t: int) -> Array:
         edge = 2.0**-24 if self.backend.itemsize == 4 else 2.0**-33
         inside = np.clip(self._points(t)[:, -self.dim :], edge, 1 - edge)
-        return self.backend.xp.asarray(
-            inside.astype(self.backend.dtype_name), device=self.backend.device
-        )
+        return self.backend.upload(inside.astype(self.backend.dtype_name))
 
     def _points(self, t: int) -> Any:
         """Return the step's points, ordered by their first coordinate."""

@@ -19,7 +19,7 @@ class Series:
         # Each row has its observed entries at the front, so that a slice selects them.
         front = np.argsort(~self.observed, axis=1, kind="stable")
         packed = np.take_along_axis(values, front, axis=1).astype(backend.dtype_name)
-        self._packed = backend.xp.asarray(packed, device=backend.device)
+        self._packed = backend.upload(packed)
 
     def count(self, t: int) -> int:
         """Return how many entries of ``y[t]`` were observed."""

@@ -107,7 +107,7 @@ def _words(backend: Backend, name: str, value: Any, ndim: int, bits: int) -> Arr
             exact = np.asarray(value, dtype=object)
             if all(isinstance(entry, int) and entry >= 0 for entry in exact.flat):
                 host = exact.astype(np.uint64)
-        value = backend.xp.asarray(host, device=backend.device)
+        value = backend.upload(host)
     xp = backend.xp
     if not xp.isdtype(value.dtype, "integral"):
         raise TypeError(f"{name} must hold integers, got {value.dtype}")

@@ -21,6 +21,7 @@ _USE_THE_NAMESPACE = (
 _CURES = (
     (("truth value",), "A state holds many particles: in place of `if`, use xp.where(test, a, b)."),
     (("read-only",), "The arguments and the model's arrays must not be changed in place."),
+    (("must be Tensor",), "A model that holds a PyTorch network needs sx.set_backend('torch')."),
     (("scalar", "dimensional arrays", "device", "Implicit conversion"), _USE_THE_NAMESPACE),
     (
         ("used as indices",),

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import activated
+from sqmc_xp.backends import Array, Backend, activated, get_backend, to_numpy
 from sqmc_xp.backends.registry import resolve
+from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import StateSpaceModel
-from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
+from sqmc_xp.qmc._streams import Seed, SeedLike, Stream, fixed_seed
 from sqmc_xp.targets.alignment import check_alignment
 from sqmc_xp.targets.calls import Law, scrutiny
 from sqmc_xp.targets.hints import check_methods
@@ -21,7 +22,8 @@ def simulate(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Draw one path of states and its observations.
 
-    One path is too little work for a GPU, so it is always drawn with NumPy in float64.
+    One path is too little work for a GPU, so it is drawn with NumPy in float64. A model that
+    fails there, as one with a PyTorch network does, runs on the current backend.
 
     Parameters
     ----------
@@ -37,13 +39,24 @@ def simulate(
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model must be an instance of a StateSpaceModel, got {model!r}")
     n_steps = _arguments.integer("n_steps", n_steps)
-    backend, seed = resolve("numpy", "float64"), fixed_seed(seed)
-    moves, noise = (Stream(backend, seed, f"simulated {part}") for part in ("states", "data"))
-    states: list[NDArray[np.float64]] = []
-    observations: list[NDArray[np.float64]] = []
+    on_numpy, seed = resolve("numpy", "float64"), fixed_seed(seed)
+    check_methods(cast(type, type(model)))
+    check_alignment(model, None, n_steps)
+    try:
+        return _simulate(model, n_steps, seed, on_numpy)
+    except ModelError:
+        if get_backend().name == "numpy":
+            raise
+    return _simulate(model, n_steps, seed, get_backend())
+
+
+def _simulate(
+    model: StateSpaceModel, n_steps: int, seed: Seed, backend: Backend
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    states: list[Array] = []
+    observations: list[Array] = []
     with activated(backend), scrutiny():
-        check_methods(cast(type, type(model)))
-        check_alignment(model, None, n_steps)
+        moves, noise = (Stream(backend, seed, f"simulated {part}") for part in ("states", "data"))
         model, _ = snapshot(model, backend)
         couples_states = model._defines("observation_given_previous")
         law = Law(backend, model, "initial", 0)
@@ -56,7 +69,8 @@ def simulate(
                 law = Law(backend, model, "observation_given_previous", t, t, *states[-2:])
             else:
                 law = Law(backend, model, "observation", t, t, states[-1])
-            if observations and law.result.dim != observations[0].size:
+            if observations and law.result.dim != observations[0].shape[1]:
                 raise law.error("returned a law of another dimension than at t=0")
             observations.append(law.ppf(noise.uniforms(t, 1, law.result.dim)))
-    return np.concatenate(states), np.concatenate(observations)
+        x, y = (to_numpy(backend.xp.concat(rows)).astype(float) for rows in (states, observations))
+    return x, y

@@ -50,7 +50,7 @@ class _Copier:
         ):
             return self._copy_record(value)
         with suppress(TypeError, copy.Error):  # a module or a lock, say, can only be shared
-            value = copy.deepcopy(value)
+            value = self._backend.adopt(copy.deepcopy(value))
         self.shared.append(value)
         return value
 

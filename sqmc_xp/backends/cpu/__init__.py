@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sqmc_xp.backends.cpu import backward, gaussian, grid, hilbert, points, weights
+from sqmc_xp.backends.cpu import backward, counts, gaussian, grid, hilbert, points, weights
 from sqmc_xp.backends.cpu.fused import FusedKernels
 
 __all__ = ["KERNELS", "FusedKernels"]
@@ -20,6 +20,8 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "strata": points.strata,
     "gaussian_ppf": gaussian.ppf,
     "gaussian_logpdf": gaussian.logpdf,
+    "count_ppf": counts.ppf,
+    "count_logpdf": counts.logpdf,
     "standardiser": hilbert.standardiser,
     "hilbert_keys": hilbert.hilbert_keys,
     "key_order": hilbert.key_order,

@@ -31,10 +31,9 @@ _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt
 @cache
 def _digest_of_sources() -> str:
     backends, digest = Path(__file__).parents[1], hashlib.blake2b(digest_size=6)
-    for path in sorted(
-        [*backends.glob("cpu/*.py"), *backends.glob("portable/*.py"), *backends.glob("hashing.py")]
-    ):
-        digest.update(path.read_bytes())
+    for pattern in ("cpu/*.py", "portable/*.py", "scalar/*.py"):
+        for path in sorted(backends.glob(pattern)):
+            digest.update(path.read_bytes())
     return digest.hexdigest()
 
 

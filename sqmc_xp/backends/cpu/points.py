@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from sqmc_xp.backends import hashing
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scalar, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable.points import signed
+from sqmc_xp.backends.scalar import hashing
 
 _random_word = scalar(hashing.random_word)
 _owen_hash = scalar(hashing.owen_hash)

@@ -6,14 +6,20 @@ would silently turn float32 into float64, and uint64 into int64.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from sqmc_xp.backends.cuda import backward, hilbert, points
+from sqmc_xp.backends.cuda import backward, hilbert, points, special
+
+SPECIAL = {name: partial(special.incomplete_beta, name) for name in ("betainc", "betaincinv")}
+"""In place of CuPy's functions of these names."""
 
 KERNELS: dict[str, Callable[..., Any]] = {
     "sobol": points.sobol,
     "uniforms": points.uniforms,
     "strata": points.strata,
+    "count_ppf": special.count_ppf,
+    "count_logpdf": special.count_logpdf,
     "hilbert_keys": hilbert.hilbert_keys,
     "gaussian_sums": backward.gaussian_sums,
     "gaussian_draws": backward.gaussian_draws,

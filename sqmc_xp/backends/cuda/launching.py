@@ -6,10 +6,11 @@ from functools import cache, lru_cache
 from typing import Any, TypeVar, cast
 
 from numba import cuda
+from numpy import broadcast_shapes, float64
 
 from sqmc_xp.backends.arrays import Array, array_namespace
 
-__all__ = ["THREADS", "contiguous", "cuda", "device_function", "empty", "launch", "launch_over"]
+__all__ = ["cuda"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,6 +23,24 @@ _MOST_BLOCKS = 2**14  # in a grid-stride loop; this is several waves on any card
 def device_function(function: Function) -> Function:
     """Compile a function into the kernels that call it."""
     return cast(Function, cuda.jit(device=True, inline="always")(function))
+
+
+def called_function(function: Function) -> Function:
+    """Compile a long function once, and leave it to NVIDIA's compiler whether to inline it."""
+    return cast(Function, cuda.jit(device=True)(function))
+
+
+@device_function
+def entry(operand: Array, i: int) -> Any:
+    """Return element `i` of a `flattened` operand, in double precision."""
+    return float64(operand[min(i, operand.size - 1)])
+
+
+def flattened(*operands: Array) -> tuple[tuple[int, ...], list[Array]]:
+    """Broadcast arrays, and return their shape and each as a vector. One number stays one."""
+    xp, shape = array_namespace(operands[0]), broadcast_shapes(*(x.shape for x in operands))
+    whole = (x if x.size == 1 else xp.broadcast_to(x, shape) for x in operands)
+    return shape, [contiguous(x).reshape(-1) for x in whole]
 
 
 def launch(kernel: Callable[..., None], grid: tuple[int, ...], *arguments: Any) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy import uint32, uint64
 
-from sqmc_xp.backends import hashing
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.launching import contiguous, cuda, device_function, empty, launch_over
+from sqmc_xp.backends.scalar import hashing
 
 _random_word = device_function(hashing.random_word)
 _owen_hash = device_function(hashing.owen_hash)

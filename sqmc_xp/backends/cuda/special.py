@@ -1,0 +1,65 @@
+"""The scalar functions, with a thread for each number. They compute in double precision.
+
+CuPy's incomplete beta function loses its digits for parameters above a million, and its inverse
+goes far astray at about one point in a million. So ours take their place.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.cuda.launching import (
+    called_function,
+    cuda,
+    empty,
+    entry,
+    flattened,
+    launch_over,
+)
+from sqmc_xp.backends.portable.counts import Special
+from sqmc_xp.backends.scalar import beta, compiled, counts
+
+_beta, _counts = (compiled(module, called_function) for module in (beta, counts))
+
+
+def incomplete_beta(name: str, a: Array, b: Array, x: Array) -> Array:
+    return _elementwise(beta_kernel(name), a, b, x)
+
+
+def count_ppf(family: int, u: Array, n: Array, p: Array, q: Array, special: Special) -> Array:
+    return _elementwise(quantile_kernel, u, n, p, q, options=(family,))
+
+
+def count_logpdf(family: int, k: Array, n: Array, p: Array, q: Array, special: Special) -> Array:
+    return _elementwise(log_mass_kernel, k, n, p, q, options=(family,))
+
+
+def _elementwise(
+    kernel: Callable[..., None], *operands: Array, options: tuple[int, ...] = ()
+) -> Array:
+    shape, vectors = flattened(*operands)
+    out = empty(shape, operands[0])
+    launch_over(kernel, out.size, *options, *vectors, out.reshape(-1))
+    return out
+
+
+@cache
+def beta_kernel(name: str) -> Callable[..., None]:
+    function = getattr(_beta, name)
+
+    def incomplete_beta(a: Array, b: Array, x: Array, out: Array) -> None:
+        for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
+            out[i] = function(entry(a, i), entry(b, i), entry(x, i))
+
+    return incomplete_beta
+
+
+def quantile_kernel(family: int, u: Array, n: Array, p: Array, q: Array, out: Array) -> None:
+    for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
+        out[i] = _counts.quantile(family, entry(u, i), entry(n, i), entry(p, i), entry(q, i))
+
+
+def log_mass_kernel(family: int, k: Array, n: Array, p: Array, q: Array, out: Array) -> None:
+    for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
+        peak = _counts.log_peak(family, entry(k, i), entry(n, i))
+        out[i] = _counts.log_mass(family, entry(k, i), entry(n, i), entry(p, i), entry(q, i), peak)
