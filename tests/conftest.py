@@ -10,10 +10,12 @@ from hypothesis import HealthCheck, settings
 import sqmc_xp as sx
 from sqmc_xp.backends.gpu import cupy_backend
 from sqmc_xp.qmc._streams import Stream
+from tests import software_gpu
 from tests.strict import strict_backend
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ.setdefault("SQMC_XP_NUM_THREADS", "1")  # the workers already fill the cores
+    for variable in ("SQMC_XP_NUM_THREADS", "OMP_NUM_THREADS"):  # the second is PyTorch's
+        os.environ.setdefault(variable, "1")  # the workers already fill the cores
 
 settings.register_profile(
     "seeded",
@@ -31,21 +33,39 @@ for name, device in (("strict", "device1"), ("strict32", "no_float64")):
     sx.register_backend(name, partial(strict_backend, device))
 
 
-def gpu_names():
-    """Take in cupy wherever it has a device, so that a wrong kernel fails and is not skipped."""
+def gpu():
+    """Return "card", the software GPU if there is no driver, or None.
+
+    A card is taken wherever CuPy has one, so that a wrong kernel fails and is not skipped.
+    """
+    if software_gpu.lack() is None and not software_gpu.has_real_driver():
+        return software_gpu.install()
     try:
         cupy_backend()
     except sx.BackendUnavailableError:
-        return []
-    return ["cupy"]
+        return None
+    return "card"
 
 
-GPU = gpu_names()
-DOUBLE = [(name, "float64") for name in ["numpy", "strict", *GPU]]
-SINGLE = [(name, "float32") for name in ["numpy", "strict32", *GPU]]
+GPU = gpu()
+SOFTWARE_GPU = None if GPU == "card" else GPU
+# By marker: whether its tests can run, and what they need.
+EXTRAS = {
+    "cuda": (GPU is not None, software_gpu.lack() or "a working GPU, or no NVIDIA driver"),
+    "torch": (bool(importlib.util.find_spec("torch")), 'PyTorch (pip install ".[torch]")'),
+    "jax": (bool(importlib.util.find_spec("jax")), "JAX (pip install jax)"),
+}
+BACKENDS = [
+    pytest.param(
+        (name, dtype), id=f"{name}-{dtype}", marks=[getattr(pytest.mark, m) for m in marks]
+    )
+    for dtype, strict in (("float64", "strict"), ("float32", "strict32"))
+    for name, *marks in (["numpy"], [strict], ["cupy", "cuda"], ["torch", "torch"])
+    if all(EXTRAS[mark][0] for mark in marks)
+]
 
 
-@pytest.fixture(params=DOUBLE + SINGLE, ids="-".join)
+@pytest.fixture(params=BACKENDS)
 def backend(request):
     """Run the test on every backend, in both precisions."""
     name, dtype = request.param
@@ -53,15 +73,27 @@ def backend(request):
         yield selected
 
 
-CUDA_WHEELS = {"cupy": "CuPy", "numba_cuda": "numba-cuda"}
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Fail a test in which a kernel made a fault, which is the cause of any other failure."""
+    try:
+        return (yield)
+    finally:
+        if SOFTWARE_GPU:
+            SOFTWARE_GPU.raise_faults()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--require-cuda", action="store_true", help="fail if a cuda test is skipped")
+    parser.addoption(
+        "--require-backends", action="store_true", help="fail if CuPy, PyTorch or JAX is left out"
+    )
     parser.addoption("--shift-seeds", type=int, default=0, help="draw other numbers from each seed")
 
 
 def pytest_configure(config):
+    lacks = [need for is_there, need in EXTRAS.values() if not is_there]
+    if lacks and config.getoption("require_backends"):
+        raise pytest.UsageError(f"--require-backends needs {'; '.join(lacks)}")
     if shift := config.getoption("shift_seeds"):
         shift_seeds(shift)
 
@@ -87,17 +119,20 @@ def shift_seeds(shift):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("exact_seeds") and item.config.getoption("shift_seeds"):
         pytest.skip("compares bits with a file or a process whose seeds are not shifted")
-    if item.get_closest_marker("cuda"):
-        for module, wheel in CUDA_WHEELS.items():
-            if importlib.util.find_spec(module) is None:
-                pytest.skip(f"needs {wheel}: pip install --group cuda-checks")
+    for marker, (is_there, need) in EXTRAS.items():
+        if item.get_closest_marker(marker) and not is_there:
+            pytest.skip(f"needs {need}")
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield
-    if report.skipped and item.get_closest_marker("cuda") and item.config.getoption("require_cuda"):
-        report.outcome, report.longrepr = "failed", f"a cuda test was skipped: {report.longrepr}"
+    is_required = item.config.getoption("require_backends")
+    if report.skipped and is_required and any(map(item.get_closest_marker, EXTRAS)):
+        report.outcome, report.longrepr = (
+            "failed",
+            f"a required test was skipped: {report.longrepr}",
+        )
     return report
 
 

@@ -1,5 +1,6 @@
 """Every code block of the README and the manual."""
 
+import importlib
 import re
 import shlex
 import sys
@@ -9,6 +10,7 @@ import matplotlib
 import pytest
 
 from sqmc_xp.backends import registry
+from tests.conftest import SOFTWARE_GPU
 from tests.processes import ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,6 +27,11 @@ COMMANDS = sorted(
         for command in re.split(r"\n| && ", code.strip())
     }
 )
+
+
+def blocks_that_import(module):
+    every = (code for blocks in BLOCKS.values() for _, code in blocks)
+    return [code for code in every if f"import {module}\n" in code]
 
 
 def test_each_block_is_of_a_kind_that_is_checked():
@@ -45,12 +52,24 @@ def test_the_python_of_a_page_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_default", None)
     monkeypatch.setattr(registry, "_factories", dict(registry._factories))
+    if SOFTWARE_GPU:  # "auto" would take it, and it is too slow for the examples' sizes
+        monkeypatch.setattr(registry, "_instances", {})
+        registry._factories["cupy"] = lambda: importlib.import_module("no_cupy")
     namespace = {"__name__": "__main__"}
+    optional = blocks_that_import("torch") + blocks_that_import("jax")  # with tests of their own
     for language, code in BLOCKS[name]:
-        if language == "python":
+        if language == "python" and code not in optional:
             exec(compile(code, name, "exec"), namespace)
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.mark.torch
+def test_the_example_of_a_network_runs(monkeypatch):
+    monkeypatch.setattr(registry, "_default", None)
+    (code,) = blocks_that_import("torch")
+    exec(code, namespace := {})
+    assert namespace["run"].backend.name == "torch"
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -62,7 +62,6 @@ def test_each_lack_has_its_own_error_and_auto_falls_back(monkeypatch, machine, w
         sx.set_backend("cupy")
     assert sx.get_backend().name == "strict"
     assert "cupy" not in sx.available_backends()
-    assert conftest.gpu_names() == []
     sx.set_backend("auto", dtype="float32")
     assert (sx.get_backend().name, sx.get_backend().dtype) == ("numpy", np.float32)
 
@@ -70,9 +69,10 @@ def test_each_lack_has_its_own_error_and_auto_falls_back(monkeypatch, machine, w
 def test_a_working_device_is_taken_by_auto_and_by_the_test_fixture(monkeypatch):
     monkeypatch.setitem(registry._factories, "cupy", lambda: sx.Backend(np))
     monkeypatch.setattr(conftest, "cupy_backend", lambda: sx.Backend(np))
+    monkeypatch.setattr(conftest.software_gpu, "has_real_driver", lambda: True)
     sx.set_backend("auto")
     assert sx.get_backend().name == "cupy"
-    assert conftest.gpu_names() == ["cupy"]
+    assert conftest.gpu() == "card"
 
 
 @pytest.mark.parametrize(

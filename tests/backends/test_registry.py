@@ -1,5 +1,6 @@
 import importlib.metadata
 import pickle
+import sys
 import threading
 
 import array_api_strict
@@ -63,6 +64,28 @@ def test_bad_registrations():
         sx.Backend(np, kernels={"sobel": print})
 
 
+def test_only_a_built_in_backend_takes_a_device():
+    with sx.use_backend("numpy", device="cpu") as backend:
+        assert backend.device == "cpu"
+    for name in ("numpy", "strict"):
+        with pytest.raises(ValueError, match="device"):
+            sx.set_backend(name, device=1)
+
+
+def test_a_users_own_torch_takes_precedence(monkeypatch):
+    monkeypatch.setattr(registry, "_instances", dict(registry._instances))
+    sx.register_backend("torch", lambda: sx.Backend(np))
+    with sx.use_backend("torch") as backend:
+        assert backend.xp is np
+
+
+def test_without_pytorch_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setattr(registry, "_instances", {})
+    monkeypatch.setitem(sys.modules, "torch", None)
+    with pytest.raises(sx.BackendUnavailableError, match=r"not installed.*\[torch\]"):
+        sx.set_backend("torch")
+
+
 def test_an_entry_point_adds_a_backend(tmp_path, monkeypatch):
     (tmp_path / "plugin_for_test.py").write_text(
         "import numpy, sqmc_xp\ndef make(): return sqmc_xp.Backend(numpy)\n"
@@ -104,4 +127,6 @@ def test_asarray_follows_like(backend):
 
 def test_importing_the_package_loads_nothing_heavy():
     loaded = run_python("import sys, sqmc_xp; print(*sys.modules)").split()
-    assert not {"cupy", "numba", "numba.cuda", "matplotlib", "pandas", "polars"} & set(loaded)
+    assert not {"cupy", "torch", "numba", "numba.cuda", "matplotlib", "pandas", "polars"} & set(
+        loaded
+    )

@@ -1,9 +1,10 @@
-"""Compile a kernel for a GPU that is not there, and read what the compilers say."""
+"""Compile a kernel for cards that are not there, and read what the compilers say."""
 
 import importlib.metadata
 import re
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -14,12 +15,6 @@ import pytest
 ARCHITECTURES = (80, 90, 120)
 
 
-class Compiled(NamedTuple):
-    ptx: str
-    ir: list[str]
-    """The LLVM modules that numba-cuda handed to NVIDIA's compiler."""
-
-
 class Resources(NamedTuple):
     registers: int
     shared_bytes: int
@@ -27,23 +22,31 @@ class Resources(NamedTuple):
     spilled_bytes: int
 
 
-@cache
-def compile_kernel(kernel, signature, architecture=80):
-    from numba import cuda
-    from numba.cuda.cudadrv import nvvm
+@contextmanager
+def recorded():
+    """Yield a dict that gets the arguments of each kernel that is launched inside the block."""
+    from sqmc_xp.backends.cuda import launching
 
-    with mock.patch.object(nvvm, "compile_ir", wraps=nvvm.compile_ir) as spy:
-        ptx, _ = cuda.compile_ptx(kernel, signature, cc=divmod(architecture, 10))
-    modules = spy.call_args.args[0]
-    return Compiled(ptx, [modules] if isinstance(modules, str) else list(modules))
+    launched, configured = {}, launching._configured
+
+    def spy(kernel, *configuration):
+        def launch(*arguments):
+            launched[kernel] = arguments
+            configured(kernel, *configuration)(*arguments)
+
+        return launch
+
+    with mock.patch.object(launching, "_configured", spy):
+        yield launched
 
 
-def ptx_for(kernel, signature, architecture):
-    """Send the same IR through NVIDIA's compiler again, which spares numba's slow typing."""
-    from numba.cuda.cudadrv import nvvm
+def ptx_for(kernel, arguments, architecture=80):
+    """Send a launched kernel's IR through NVIDIA's compiler again, for any card."""
+    from sqmc_xp.backends.cuda import launching
 
-    modules = compile_kernel(kernel, signature).ir
-    return nvvm.compile_ir(modules, arch=f"compute_{architecture}", opt=3).decode().rstrip("\0")
+    dispatcher = launching._compiled(kernel)
+    compiled = dispatcher.overloads[tuple(map(dispatcher.typeof_pyval, arguments))]
+    return compiled.library.get_asm_str(cc=divmod(architecture, 10))
 
 
 @cache

@@ -3,13 +3,10 @@
 import inspect
 import re
 
-import pytest
-
 import sqmc_xp as sx
 from sqmc_xp.backends.trials import mismatch
-from tests.cuda.compiling import ARCHITECTURES, assemble, ptx_for
-from tests.cuda.conftest import OVERRIDES, cuda_kernels_on_numpy
-from tests.cuda.emulator import Emulator
+from tests import software_gpu
+from tests.cuda.compiling import ARCHITECTURES, assemble, ptx_for, recorded
 
 
 def label(kernel, arguments):
@@ -30,23 +27,22 @@ def arithmetic_per_pair(ptx, suffix):
 
 
 def main():
-    sx.register_backend("emulated", cuda_kernels_on_numpy)
+    if not software_gpu.has_real_driver():
+        software_gpu.install()
+    from sqmc_xp.backends.cuda import KERNELS
+
     rows = {}
     for dtype, suffix in (("float64", "f64"), ("float32", "f32")):
-        with (
-            pytest.MonkeyPatch.context() as patch,
-            sx.use_backend("emulated", dtype=dtype) as backend,
-        ):
-            emulator = Emulator(patch)
-            for name in OVERRIDES:  # the first input of each has d = 2 and a constant covariance
+        with sx.use_backend("cupy", dtype=dtype) as backend, recorded() as launched:
+            for name in KERNELS:  # the first input of each has d = 2 and a constant covariance
                 mismatch(backend, name, 7, first_only=True)
             sx.qmc.hilbert_argsort([[0.0] * 9, [1.0] * 9])
-        for (kernel, signature), arguments in emulator.launched.items():
-            found = [assemble(ptx_for(kernel, signature, sm), sm) for sm in ARCHITECTURES]
+        for kernel, arguments in launched.items():
+            found = [assemble(ptx_for(kernel, arguments, sm), sm) for sm in ARCHITECTURES]
             registers = " / ".join(str(resources.registers) for resources in found)
             rows.setdefault(label(kernel, arguments), []).extend([registers, found[0].shared_bytes])
             if kernel.__name__ == "gaussian":
-                count = arithmetic_per_pair(ptx_for(kernel, signature, 80), suffix)
+                count = arithmetic_per_pair(ptx_for(kernel, arguments), suffix)
                 print(f"{label(kernel, arguments)}, {dtype}: {count} operations for each pair")
     for name, cells in rows.items():
         print("|", " | ".join(map(str, [name, *cells])), "|")

@@ -1,4 +1,4 @@
-"""The CUDA kernels: compiled for real cards, and their IR run on the CPU."""
+"""The CUDA kernels: run with their threads in either order, and compiled for several cards."""
 
 import inspect
 import sys
@@ -10,23 +10,32 @@ import pytest
 import sqmc_xp as sx
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.backends.trials import mismatch
-from tests.cuda.compiling import ARCHITECTURES, assemble, compile_kernel, ptx_for
-from tests.cuda.conftest import OVERRIDES
-from tests.scenarios import SCENARIOS
+from tests.cuda.compiling import ARCHITECTURES, assemble, ptx_for, recorded
+from tests.software_gpu.device import DeviceFault
 
 pytestmark = pytest.mark.cuda
 DTYPES = ["float64", "float32"]
+BACKWARD = ["gaussian_sums", "gaussian_draws", "block_sums", "block_draws"]
+IN_DOUBLE = ["count_ppf", "count_logpdf"]
+OVERRIDES = ["sobol", "uniforms", "strata", "hilbert_keys", "gaussian_log_totals"]
+OVERRIDES += BACKWARD + IN_DOUBLE
 
 
-def faults(emulator, kernel, dtype, sizes=(1, 7, 300), **options):
+def faults(device, kernel, dtype, sizes=(1, 7, 300), **options):
     found = []
-    for emulator.descending in (False, True):
-        found += [mismatch(resolve("emulated", dtype), kernel, n, **options) for n in sizes]
+    for device.reversed in (False, True):
+        found += [mismatch(resolve("cupy", dtype), kernel, n, **options) for n in sizes]
     return list(filter(None, found))
 
 
-def uses_doubles(kernel, signature):
-    return ".f64" in compile_kernel(kernel, signature).ptx
+def uses_doubles(launched):
+    return any(".f64" in ptx_for(*each) for each in launched.items())
+
+
+@pytest.fixture(autouse=True)
+def _selected_before_any_patch():
+    for dtype in DTYPES:
+        resolve("cupy", dtype)
 
 
 @pytest.fixture
@@ -41,32 +50,33 @@ def long_segments(monkeypatch):
 def test_every_override_is_tested():
     from sqmc_xp.backends import cuda
 
-    assert list(cuda.KERNELS) == OVERRIDES
+    assert set(cuda.KERNELS) == set(OVERRIDES)
 
 
 @pytest.mark.parametrize("kernel", OVERRIDES)
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_the_ir_matches_numpy_and_assembles_without_spills(emulator, kernel, dtype):
-    assert faults(emulator, kernel, dtype) == []
-    assert emulator.launched
-    for function, signature in emulator.launched:
-        if dtype == "float32" or kernel == "strata":
-            assert not uses_doubles(function, signature)
+def test_it_matches_numpy_and_assembles_without_spills(device, kernel, dtype):
+    with recorded() as launched:
+        assert faults(device, kernel, dtype) == []
+    assert launched
+    if dtype == "float32" and kernel not in IN_DOUBLE:
+        assert not uses_doubles(launched)
+    for each in launched.items():
         for architecture in ARCHITECTURES:
-            resources = assemble(ptx_for(function, signature, architecture), architecture)
+            resources = assemble(ptx_for(*each, architecture), architecture)
             assert resources.spilled_bytes == resources.stack_bytes == 0
             assert 0 < resources.registers <= 128
 
 
-@pytest.mark.parametrize("kernel", ["gaussian_sums", "gaussian_draws", "block_sums", "block_draws"])
+@pytest.mark.parametrize("kernel", BACKWARD)
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_segments_of_several_tiles(emulator, long_segments, kernel, dtype):
-    assert faults(emulator, kernel, dtype, sizes=[1100], first_only=True) == []
+def test_segments_of_several_tiles(device, long_segments, kernel, dtype):
+    assert faults(device, kernel, dtype, sizes=[1100], first_only=True) == []
 
 
 @pytest.mark.parametrize("kernel", ["sobol", "uniforms", "strata"])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_points_are_the_cpus_bit_for_bit_in_a_strided_grid(emulator, monkeypatch, kernel, dtype):
+def test_points_are_the_cpus_bit_for_bit_in_a_strided_grid(monkeypatch, kernel, dtype):
     from sqmc_xp.backends.cuda import launching
 
     monkeypatch.setattr(launching, "_MOST_BLOCKS", 2)
@@ -78,19 +88,20 @@ def test_points_are_the_cpus_bit_for_bit_in_a_strided_grid(emulator, monkeypatch
             arguments = (3, 2**64 - 5) if kernel == "uniforms" else (2**64 - 5, False)
             return getattr(backend.kernels, kernel)(1001, *arguments, backend.full(0, 0.0))
 
-    np.testing.assert_array_equal(points("emulated"), points("numpy"), strict=True)
+    np.testing.assert_array_equal(points("cupy").get(), points("numpy"), strict=True)
 
 
 @pytest.mark.parametrize("by_target", [True, False])
 @pytest.mark.parametrize(("d", "n_factors"), [(31, 0), (15, 15), (6, 21)])
 def test_the_widest_fused_kernels_fit_a_block(d, n_factors, by_target):
-    from numba import float64, int64
+    from numba import cuda, float64, int64
 
     from sqmc_xp.backends.cuda import log_sums
 
     matrix = float64[:, ::1]
     kernel = log_sums.gaussian_kernel(np.float64, d, n_factors, by_target)
-    resources = assemble(compile_kernel(kernel, (matrix, matrix, int64, int64, matrix)).ptx, 80)
+    ptx, _ = cuda.compile_ptx(kernel, (matrix, matrix, int64, int64, matrix), cc=(8, 0))
+    resources = assemble(ptx, 80)
     assert resources.shared_bytes <= 48 * 1024
     assert resources.spilled_bytes == resources.stack_bytes == 0
 
@@ -107,16 +118,6 @@ def test_the_grid_fills_a_large_card(n_owners, n_others):
     assert segments < 2**16
 
 
-@pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_whole_algorithms_match_numpy(emulator, name):
-    with sx.use_backend("emulated"):
-        found = SCENARIOS[name](4, 7)
-    for ours, theirs in zip(found, SCENARIOS[name](4, 7), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)
-    assert emulator.launched
-
-
 def plant(monkeypatch, old, new):
     """Replace the module of backward kernels by a copy with one fault in its source."""
     from sqmc_xp.backends.cuda import backward, log_sums
@@ -130,12 +131,27 @@ def plant(monkeypatch, old, new):
 
 
 @pytest.mark.parametrize("barrier", ["the tile is full", "the tile has been read", "each round"])
-def test_a_missing_barrier_is_caught(emulator, long_segments, monkeypatch, barrier):
+def test_a_missing_barrier_is_caught(device, long_segments, monkeypatch, barrier):
     plant(monkeypatch, f"cuda.syncthreads()  # {barrier}", "pass  #")
-    assert faults(emulator, "gaussian_draws", "float64", sizes=[7, 1100], first_only=True)
+    assert faults(device, "gaussian_draws", "float64", sizes=[7, 1100], first_only=True)
 
 
-def test_an_uncast_constant_is_caught(emulator, monkeypatch):
+def test_an_uncast_constant_is_caught(device, monkeypatch):
     plant(monkeypatch, "real(-0.5) * squares", "-0.5 * squares")
-    assert faults(emulator, "gaussian_draws", "float32", sizes=[7], first_only=True) == []
-    assert any(uses_doubles(*launched) for launched in emulator.launched)
+    with recorded() as launched:
+        assert faults(device, "gaussian_draws", "float32", sizes=[7], first_only=True) == []
+    assert uses_doubles(launched)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("min(owner, owners.shape[1] - 1)", "owner"),  # what is read there is never used
+        ("tile[row, thread] = others", "tile[row, thread + 1] = others"),
+    ],
+)
+def test_an_index_past_the_end_is_caught(device, long_segments, monkeypatch, old, new):
+    plant(monkeypatch, old, new)
+    faults(device, "gaussian_log_totals", "float64", sizes=[300], first_only=True)
+    with pytest.raises(DeviceFault, match=r"gaussian.* out of bounds"):
+        device.raise_faults()

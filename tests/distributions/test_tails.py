@@ -1,0 +1,91 @@
+"""Dense sweeps of the tails, as a quantile function can go wrong at one point in a million."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import sqmc_xp as sx
+from sqmc_xp import distributions as dist
+from sqmc_xp.cli.laws import FAMILIES, law_mismatch
+from sqmc_xp.distributions.parameters import Parametric
+
+
+def test_the_sweep_has_every_family():
+    laws = {name: getattr(dist, name) for name in dist.__all__}
+    families = {name for name, law in laws.items() if issubclass(law, Parametric)}
+    assert families - set(FAMILIES) == {"Dirac", "MultivariateNormal"}  # which have no tails to own
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_law_is_scipys_throughout(backend, name):
+    is_slow = backend.name.startswith("strict") and name in (
+        "Poisson",
+        "Binomial",
+        "NegativeBinomial",
+    )
+    assert law_mismatch(name, 301 if is_slow else 10001) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("Beta", "ppf"), ("Poisson", "ppf"), ("Gamma", "logpdf")]
+)
+def test_the_sweep_notices_one_wrong_value(monkeypatch, name, method):
+    right = getattr(getattr(dist, name), method)
+
+    def wrong(law, points):
+        values = right(law, points)
+        values[2, -3] += 1 if name == "Poisson" else 1e-5
+        return values
+
+    monkeypatch.setattr(getattr(dist, name), method, wrong)
+    assert f"1 of {101 * len(FAMILIES[name].rows)} differ" in law_mismatch(name, 101)
+
+
+@pytest.mark.float64
+def test_points_where_cupys_own_inverse_goes_astray(backend):
+    assert float(dist.Beta(1, 100).ppf([0.999999005])[0]) == pytest.approx(0.12908, abs=1e-5)
+    assert float(dist.StudentT(30000, 0, 1).ppf([4.975e-7])[0]) == pytest.approx(-4.8936, abs=1e-4)
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("scale", [2, 1e6])
+def test_the_smallest_gamma_draws_have_a_density(backend, scale):
+    law = dist.Gamma(0.1, scale=scale)
+    x = sx.to_numpy(law.ppf([[2.0**-24], [1e-5], [1e-4]])).astype(float)
+    expected = stats.gamma.logpdf(x[:, 0], 0.1, scale=scale)
+    np.testing.assert_allclose(sx.to_numpy(law.logpdf(x)), expected, rtol=1e-5)
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("family", ["Poisson", "Binomial", "NegativeBinomial"])
+def test_counts_of_any_size_are_scipys(backend, family):
+    rng, shape = np.random.default_rng(0), (500 if backend.name == "strict" else 20000, 1)
+    mean, size = 10 ** rng.uniform(-3, 5, shape), 10 ** rng.uniform(-2, 9, shape)
+    p = 10 ** rng.uniform(-7, 0, shape)
+    ours, theirs, parameters = {
+        "Poisson": (dist.Poisson, stats.poisson, [mean]),
+        "Binomial": (dist.Binomial, stats.binom, [np.ceil(size), np.where(mean < 1, 1 - p, p)]),
+        "NegativeBinomial": (dist.NegativeBinomial, stats.nbinom, [size, size / (size + mean)]),
+    }[family]
+    u = rng.random(shape)
+    k = sx.to_numpy(ours(*parameters).ppf(u))
+    assert (theirs.cdf(k - 1, *parameters) < u + 1e-9).all()
+    assert (theirs.cdf(k, *parameters) > u - 1e-9).all()
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (dist.Poisson(13.0), stats.poisson(13)),
+        (dist.Poisson(2500.5), stats.poisson(2500.5)),
+        (dist.Binomial(60, 0.25), stats.binom(60, 0.25)),
+        (dist.Binomial(4000, 0.875), stats.binom(4000, 0.875)),
+        (dist.NegativeBinomial(30, 0.25), stats.nbinom(30, 0.25)),
+        (dist.NegativeBinomial(3, 0.005), stats.nbinom(3, 0.005)),
+    ],
+)
+def test_a_count_changes_just_where_its_cdf_steps(backend, ours, theirs):
+    k = np.arange(theirs.ppf(1e-5), theirs.ppf(1 - 1e-5))[:, None]
+    for shift, expected in ((-1e-11, k), (1e-11, k + 1)):
+        np.testing.assert_array_equal(sx.to_numpy(ours.ppf(theirs.cdf(k) + shift)), expected)
