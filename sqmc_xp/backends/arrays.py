@@ -50,10 +50,12 @@ def is_device_array(x: object) -> bool:
 
 
 def read_only(x: Array) -> Array:
-    """Return a view of `x` that refuses writes, where its library has such views."""
+    """Keep `x` safe from a user's writes, as far as that is cheap in its library."""
     if isinstance(x, np.ndarray):
         x = x.view()
         x.setflags(False)  # `write`, which costs twice as much by keyword
+    elif type(x).__name__ == "Tensor" and array_api_compat.is_torch_array(x):
+        x = x.clone()  # a tensor cannot refuse them, and layers often work in place
     return x
 
 

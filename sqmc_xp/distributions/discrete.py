@@ -51,7 +51,9 @@ class _Counts(Componentwise):
 
     def _operands(self, backend: Backend) -> tuple[Array, Array, Array]:
         """Return the kernels' `n`, `p` and `q`."""
-        return operand(backend, self.n), operand(backend, self.p), operand(backend, 1 - self.p)
+        p = operand(backend, self.p)
+        q = operand(backend, 1 - self.p) if isinstance(self.p, float) else 1 - p
+        return operand(backend, self.n), p, q
 
 
 class Poisson(_Counts):

@@ -120,7 +120,7 @@ class Watch:
         if generation is None:
             return None
         cloud, _, _, labels = generation
-        if labels is None or cloud is self._last.cloud:
+        if cloud is self._last.cloud or (labels is None and self._last.cloud is None):
             labels = self.families
         if labels is None:
             return self._backend.real(self._backend.arange(cloud.particles.shape[0]))

@@ -55,6 +55,11 @@ def _simulate(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     states: list[Array] = []
     observations: list[Array] = []
+
+    def law_of(method: str, t: int, *given: Array) -> Law:
+        # Not every backend can refuse a model that changes them in place.
+        return Law(backend, model, method, t, t, *(backend.xp.asarray(x, copy=True) for x in given))
+
     with activated(backend), scrutiny():
         moves, noise = (Stream(backend, seed, f"simulated {part}") for part in ("states", "data"))
         model, _ = snapshot(model, backend)
@@ -63,12 +68,12 @@ def _simulate(
         dim = law.result.dim
         for t in range(n_steps):
             if t > 0:
-                law = Law(backend, model, "transition", t, t, states[-1]).over_states(dim)
+                law = law_of("transition", t, states[-1]).over_states(dim)
             states.append(law.ppf(moves.uniforms(t, 1, dim)))
             if t > 0 and couples_states:
-                law = Law(backend, model, "observation_given_previous", t, t, *states[-2:])
+                law = law_of("observation_given_previous", t, *states[-2:])
             else:
-                law = Law(backend, model, "observation", t, t, states[-1])
+                law = law_of("observation", t, states[-1])
             if observations and law.result.dim != observations[0].shape[1]:
                 raise law.error("returned a law of another dimension than at t=0")
             observations.append(law.ppf(noise.uniforms(t, 1, law.result.dim)))

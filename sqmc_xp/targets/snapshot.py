@@ -49,7 +49,7 @@ class _Copier:
             dataclasses.is_dataclass(value) and not isinstance(value, type)
         ):
             return self._copy_record(value)
-        with suppress(TypeError, copy.Error):  # a module or a lock, say, can only be shared
+        with suppress(TypeError, RuntimeError, copy.Error):  # a lock, say, can only be shared
             value = self._backend.adopt(copy.deepcopy(value))
         self.shared.append(value)
         return value

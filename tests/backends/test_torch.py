@@ -132,6 +132,17 @@ def test_a_network_can_be_simulated_and_sent_to_workers(torch):
     np.testing.assert_array_equal(alone.values, spread.values)
 
 
+def test_layers_that_work_in_place_change_no_particle(torch):
+    def results(inplace):
+        model = Neural(layer := torch.nn.ReLU(inplace=inplace))
+        with sx.use_backend("torch"):
+            states, y = sx.simulate(model, 5, seed=0)
+            run = sx.particle_filter(model, y, seed=0)
+        return states, run.expect(layer), run.expect(lambda x: x), sx.smooth_marginals(run).mean
+
+    np.testing.assert_array_equal(results(True), results(False))
+
+
 def test_under_numpy_a_network_is_told_of_the_backend(torch):
     with pytest.raises(sx.ModelError, match="set_backend\\('torch'\\)"):
         sx.particle_filter(Neural(linear_network(torch)[0]), [0.3, 1.0])

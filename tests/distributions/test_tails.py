@@ -89,3 +89,22 @@ def test_a_count_changes_just_where_its_cdf_steps(backend, ours, theirs):
     k = np.arange(theirs.ppf(1e-5), theirs.ppf(1 - 1e-5))[:, None]
     for shift, expected in ((-1e-11, k), (1e-11, k + 1)):
         np.testing.assert_array_equal(sx.to_numpy(ours.ppf(theirs.cdf(k) + shift)), expected)
+
+
+@pytest.mark.float64
+def test_huge_means_and_long_tails_take_no_longer(backend):
+    u = np.linspace(0.01, 0.99, 50)[:, None]
+    found = sx.to_numpy(dist.Poisson(1e28).ppf(u))
+    np.testing.assert_allclose((found - 1e28) / 1e14, stats.norm.ppf(u), atol=0.05)
+    k = float(dist.NegativeBinomial(1e-7, 1e-9).ppf([1 - 1e-8])[0])
+    assert stats.nbinom.sf(k, 1e-7, 1e-9) == pytest.approx(1e-8, rel=1e-6)
+
+
+@pytest.mark.float64
+def test_a_count_keeps_its_left_tail_and_the_digits_of_a_narrow_parameter(backend):
+    k = np.array([[0.0], [5.0]])
+    found = sx.to_numpy(dist.NegativeBinomial(1e4, 0.995).cdf(k))
+    np.testing.assert_allclose(found, stats.nbinom.cdf(k, 1e4, 0.995), rtol=1e-9)
+    p = np.full((1, 1), 0.1, np.float16)
+    found = sx.to_numpy(dist.Binomial(1000, p).logpdf([70]))
+    np.testing.assert_allclose(found, stats.binom.logpmf(70, 1000, p.item()), rtol=1e-10)

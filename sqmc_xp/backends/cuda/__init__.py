@@ -11,7 +11,9 @@ from typing import Any
 
 from sqmc_xp.backends.cuda import backward, hilbert, points, special
 
-SPECIAL = {name: partial(special.incomplete_beta, name) for name in ("betainc", "betaincinv")}
+SPECIAL = {
+    name: partial(special.incomplete_beta, name) for name in ("betainc", "betaincc", "betaincinv")
+}
 """In place of CuPy's functions of these names."""
 
 KERNELS: dict[str, Callable[..., Any]] = {

@@ -47,10 +47,10 @@ def cdf(family: int, k: Array, n: Array, p: Array, q: Array, special: Special) -
     if family == POISSON:
         return special("gammaincc", k + 1, n)
     a, x, y = (n - k, q, p) if family == BINOMIAL else (n, p, q)
-    rare = y < 0.01  # x has rounded such a y away
-    first, second = xp.where(rare, k + 1, a), xp.where(rare, a, k + 1)
-    part = special("betainc", first, second, xp.where(rare, y, x))
-    return xp.where(a <= 0, 1.0, xp.where(rare, 1 - part, part))
+    # The smaller of x and y has the more digits. At zero, the other function costs nothing.
+    from_below = special("betainc", a, k + 1, xp.where(x <= y, x, 0.0))
+    from_above = special("betaincc", k + 1, a, xp.where(x <= y, 0.0, y))
+    return xp.where(a <= 0, 1.0, xp.where(x <= y, from_below, from_above))
 
 
 def ppf(family: int, u: Array, n: Array, p: Array, q: Array, special: Special) -> Array:

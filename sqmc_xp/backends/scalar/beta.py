@@ -68,10 +68,19 @@ def tail_fraction(a: float, b: float, x: float, y: float) -> tuple[float, bool]:
 
 def betainc(a: float, b: float, x: float) -> float:
     """Return the CDF of the beta law."""
-    if not (0.0 < a < math.inf and 0.0 < b < math.inf and 0.0 <= x <= 1.0):
+    return _cdf(a, b, x, 1.0 - x)
+
+
+def betaincc(a: float, b: float, x: float) -> float:
+    """Return one minus that."""
+    return _cdf(b, a, 1.0 - x, x)
+
+
+def _cdf(a: float, b: float, x: float, y: float) -> float:
+    if not (0.0 < a < math.inf and 0.0 < b < math.inf and x >= 0.0 and y >= 0.0):
         return math.nan
-    fraction, is_lower = tail_fraction(a, b, x, 1.0 - x)
-    tail = math.exp(log_front(a, b, x, 1.0 - x, log_peak(a, b))) / fraction
+    fraction, is_lower = tail_fraction(a, b, x, y)
+    tail = math.exp(log_front(a, b, x, y, log_peak(a, b))) / fraction
     return tail if is_lower else 1.0 - tail
 
 

@@ -11,6 +11,7 @@ from sqmc_xp.backends.scalar import beta
 
 _SMALL_MEAN = 12.0  # up to which adding masses from zero is the fastest way
 _MODERATE_MEAN = 120.0  # up to which it is faster than evaluating the CDF
+_MOST_ADDED = 1000.0  # in a long tail
 _LONGEST_WALK = 48.0  # from mass to mass, at about the cost of evaluating the CDF again
 _TIE = 2e-15  # a CDF that rounding has left this much short of u counts as reaching it
 
@@ -71,7 +72,9 @@ def _quantile(family: int, u: float, v: float, n: float, p: float, q: float) -> 
         if doubt == 0.0:
             return guess
     if doubt > 0.5 and mean < _MODERATE_MEAN and v > 1e-9:
-        return _by_adding(family, u, n, p, q)
+        guess = _by_adding(family, u, n, p, q)
+        if guess < _MOST_ADDED:
+            return guess
     return _by_search(family, u, v, n, p, q, max(_floor(guess), 0.0))
 
 
@@ -89,7 +92,7 @@ def _by_adding(family: int, u: float, n: float, p: float, q: float) -> float:
         log_first = n * (math.log1p(-leave) if leave < 0.5 else math.log(stay))
     k, mass = 0.0, math.exp(log_first)
     total = mass
-    while total < u:
+    while total < u and k < _MOST_ADDED:
         mass *= (a + b * k) / (k + 1.0)
         if not mass > 0.0:  # rounding has left the whole sum short
             break
@@ -111,7 +114,8 @@ def _cornish_fisher(family: int, z: float, mean: float, p: float, q: float) -> t
     rest = mean - whole + deviation * z + skew * (zz - 1.0) / 6 + z * (third - 1 / 24) / deviation
     if (abs(z) + 1.0) * size > deviation:  # the terms do not shrink
         return mean, math.inf
-    error = (0.04 + (0.02 + 0.012 * zz) * zz) * size * size * size / var + 1e-14 * deviation
+    error = (0.04 + (0.02 + 0.012 * zz) * zz) * size * size * size / var
+    error = error if error > 1e-9 else 0.0  # of a count that has a mass below 1e-4
     k = _floor(rest + 0.5 + error)
     return whole + k, 0.0 if k < rest + 0.5 - error else error
 
