@@ -24,29 +24,31 @@ class Resources(NamedTuple):
 
 @contextmanager
 def recorded():
-    """Yield a dict that gets the arguments of each kernel that is launched inside the block."""
+    """Yield a dict whose keys are the kernels launched inside the block, with their kinds."""
     from sqmc_xp.backends.cuda import launching
 
-    launched, configured = {}, launching._configured
+    launched, loaded = {}, launching._loaded
 
-    def spy(kernel, *configuration):
-        def launch(*arguments):
-            launched[kernel] = arguments
-            configured(kernel, *configuration)(*arguments)
+    def spy(kernel, kinds, card):
+        launched[kernel, kinds] = None
+        return loaded(kernel, kinds, card)
 
-        return launch
-
-    with mock.patch.object(launching, "_configured", spy):
+    with mock.patch.object(launching, "_loaded", spy):
         yield launched
 
 
-def ptx_for(kernel, arguments, architecture=80):
-    """Send a launched kernel's IR through NVIDIA's compiler again, for any card."""
-    from sqmc_xp.backends.cuda import launching
+def loaded_ptx(kernel, kinds):
+    """Return what the software GPU has run, which is kept in place of the machine code."""
+    from sqmc_xp.backends.cuda.compiling import machine_code
 
-    dispatcher = launching._compiled(kernel)
-    compiled = dispatcher.overloads[tuple(map(dispatcher.typeof_pyval, arguments))]
-    return compiled.library.get_asm_str(cc=divmod(architecture, 10))
+    return machine_code(kernel, kinds, "80").code.decode().rstrip("\0")
+
+
+def ptx_by_architecture(kernel, kinds):
+    from sqmc_xp.backends.cuda.compiling import compile_kernel
+
+    library = compile_kernel(kernel, kinds).library
+    return {sm: library.get_asm_str(cc=divmod(sm, 10)) for sm in ARCHITECTURES}
 
 
 @cache

@@ -6,14 +6,14 @@ import re
 import sqmc_xp as sx
 from sqmc_xp.backends.trials import mismatch
 from tests import software_gpu
-from tests.cuda.compiling import ARCHITECTURES, assemble, ptx_for, recorded
+from tests.cuda.compiling import assemble, ptx_by_architecture, recorded
 
 
-def label(kernel, arguments):
+def label(kernel, kinds):
     settings = inspect.getclosurevars(kernel).nonlocals
     name = kernel.__name__.removesuffix("_kernel")
     if name == "draw":
-        return "draw, Gaussian" if arguments[1].ndim == 2 else "draw, block"
+        return "draw, Gaussian" if kinds[1][1] == 2 else "draw, block"
     if "by_target" in settings:
         return f"{name}, by {'target' if settings['by_target'] else 'source'}"
     return name
@@ -37,13 +37,14 @@ def main():
             for name in KERNELS:  # the first input of each has d = 2 and a constant covariance
                 mismatch(backend, name, 7, first_only=True)
             sx.qmc.hilbert_argsort([[0.0] * 9, [1.0] * 9])
-        for kernel, arguments in launched.items():
-            found = [assemble(ptx_for(kernel, arguments, sm), sm) for sm in ARCHITECTURES]
+        for kernel, kinds in launched:
+            texts = ptx_by_architecture(kernel, kinds)
+            found = [assemble(ptx, sm) for sm, ptx in texts.items()]
             registers = " / ".join(str(resources.registers) for resources in found)
-            rows.setdefault(label(kernel, arguments), []).extend([registers, found[0].shared_bytes])
+            rows.setdefault(label(kernel, kinds), []).extend([registers, found[0].shared_bytes])
             if kernel.__name__ == "gaussian":
-                count = arithmetic_per_pair(ptx_for(kernel, arguments), suffix)
-                print(f"{label(kernel, arguments)}, {dtype}: {count} operations for each pair")
+                count = arithmetic_per_pair(texts[80], suffix)
+                print(f"{label(kernel, kinds)}, {dtype}: {count} operations for each pair")
     for name, cells in rows.items():
         print("|", " | ".join(map(str, [name, *cells])), "|")
 

@@ -34,15 +34,16 @@ def test_the_sweep_would_refuse_cupys_own_inverse(monkeypatch):
 
 
 @pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in WAITING])
-def test_more_steps_make_no_more_traffic(device, monkeypatch, name):
+def test_more_steps_make_no_more_waits(device, monkeypatch, name):
     def traffic(n_steps):
         device.traffic.clear()
         SCENARIOS[name](n_steps, 0)
-        return +device.traffic
+        # To join over eight arrays, CuPy uploads their addresses. That needs no wait.
+        return device.traffic["wait"], device.traffic["download"]
 
     monkeypatch.setattr(Watch, "judge", lambda *arguments: None)  # which depends on the draws
     with sx.use_backend("cupy"):
-        traffic(3), traffic(6)  # small constants are uploaded once in a process
+        traffic(3)
         assert traffic(3) == traffic(6)
 
 
@@ -141,3 +142,16 @@ del numba.cuda.jit
 
 def test_without_a_driver_the_error_says_so(device):
     assert run_python(REFUSED).startswith("No NVIDIA driver")
+
+
+def test_a_second_process_compiles_nothing(device):
+    code = """
+from tests import software_gpu
+software_gpu.install()
+import sqmc_xp as sx
+from sqmc_xp.backends.cuda import compiling
+compiling.compile_kernel = None
+sx.set_backend("cupy")
+"""
+    registry.resolve("cupy", "float64")
+    run_python(code)

@@ -3,6 +3,7 @@
 import inspect
 import sys
 import types
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import pytest
 import sqmc_xp as sx
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.backends.trials import mismatch
-from tests.cuda.compiling import ARCHITECTURES, assemble, ptx_for, recorded
+from tests.cuda.compiling import assemble, loaded_ptx, ptx_by_architecture, recorded
 from tests.software_gpu.device import DeviceFault
 
 pytestmark = pytest.mark.cuda
@@ -28,8 +29,14 @@ def faults(device, kernel, dtype, sizes=(1, 7, 300), **options):
     return list(filter(None, found))
 
 
+def assert_fits(ptx, architecture):
+    resources = assemble(ptx, architecture)
+    assert resources.spilled_bytes == resources.stack_bytes == 0
+    assert 0 < resources.registers <= 128
+
+
 def uses_doubles(launched):
-    return any(".f64" in ptx_for(*each) for each in launched.items())
+    return any(".f64" in loaded_ptx(*each) for each in launched)
 
 
 @pytest.fixture(autouse=True)
@@ -61,11 +68,36 @@ def test_it_matches_numpy_and_assembles_without_spills(device, kernel, dtype):
     assert launched
     if dtype == "float32" and kernel not in IN_DOUBLE:
         assert not uses_doubles(launched)
-    for each in launched.items():
-        for architecture in ARCHITECTURES:
-            resources = assemble(ptx_for(*each, architecture), architecture)
-            assert resources.spilled_bytes == resources.stack_bytes == 0
-            assert 0 < resources.registers <= 128
+    for each in launched:
+        assert_fits(loaded_ptx(*each), 80)
+
+
+@pytest.mark.parametrize("kernel", OVERRIDES)
+def test_it_compiles_for_newer_cards(device, kernel):
+    with recorded() as launched:
+        mismatch(resolve("cupy", "float64"), kernel, 7, first_only=True)
+    for each in launched:
+        for architecture, ptx in ptx_by_architecture(*each).items():
+            assert_fits(ptx, architecture)
+
+
+def test_a_kernel_is_compiled_once_unless_its_file_is_damaged(device, monkeypatch, tmp_path):
+    from sqmc_xp.backends.cuda import compiling, points
+
+    def machine_code(dtype="d"):
+        kernel = points.uniforms_kernel(np.dtype(dtype).type)
+        return compiling.machine_code(kernel, (("Q", 0), (dtype, 1)), "80")
+
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(compiling, "compile_kernel", spy := Mock(wraps=compiling.compile_kernel))
+    assert machine_code() == machine_code()
+    assert spy.call_count == 1
+    (path,) = tmp_path.glob("*/*")
+    path.write_bytes(path.read_bytes()[:-9])
+    assert machine_code() != machine_code("f")
+    assert spy.call_count == 3
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(path))  # where no folder can be made
+    assert machine_code().code
 
 
 @pytest.mark.parametrize("kernel", BACKWARD)

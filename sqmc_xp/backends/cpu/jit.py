@@ -4,10 +4,7 @@ An inner loop vectorises if it runs from zero over contiguous slices, so the ker
 their arrays into tiles and hand the slices to small helpers.
 """
 
-import hashlib
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,6 +12,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.sources import digest_of_sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,20 +26,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
-@cache
-def _digest_of_sources() -> str:
-    backends, digest = Path(__file__).parents[1], hashlib.blake2b(digest_size=6)
-    for pattern in ("cpu/*.py", "portable/*.py", "scalar/*.py"):
-        for path in sorted(backends.glob(pattern)):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     # numba sees a change to a kernel's own file, but not to the helpers and constants that it
     # has compiled in. Its files go by the function's name, so that gets a digest of them all.
-    function.__qualname__ += f"_{_digest_of_sources()}"
+    function.__qualname__ += f"_{digest_of_sources('cpu')}"
     try:
         return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder can be written to

@@ -8,7 +8,8 @@ from typing import Any
 from numpy import int64, uint32, uint64
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cuda.launching import contiguous, cuda, device_function, empty, launch_over
+from sqmc_xp.backends.cuda.compiling import cuda, device_function
+from sqmc_xp.backends.cuda.launching import contiguous, empty, launch_over
 
 _MOST_IN_REGISTERS = 8
 

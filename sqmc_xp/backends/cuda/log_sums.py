@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cuda.launching import THREADS, cuda, device_function
+from sqmc_xp.backends.cuda.compiling import cuda, device_function
+from sqmc_xp.backends.cuda.launching import THREADS
 
 
 class _Running(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 from numpy import uint32, uint64
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cuda.launching import contiguous, cuda, device_function, empty, launch_over
+from sqmc_xp.backends.cuda.compiling import cuda, device_function
+from sqmc_xp.backends.cuda.launching import contiguous, empty, launch_over
 from sqmc_xp.backends.scalar import hashing
 
 _random_word = device_function(hashing.random_word)

@@ -7,15 +7,11 @@ goes far astray at about one point in a million. So ours take their place.
 from collections.abc import Callable
 from functools import cache
 
+from numpy import float64
+
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cuda.launching import (
-    called_function,
-    cuda,
-    empty,
-    entry,
-    flattened,
-    launch_over,
-)
+from sqmc_xp.backends.cuda.compiling import called_function, cuda, device_function
+from sqmc_xp.backends.cuda.launching import empty, flattened, launch_over
 from sqmc_xp.backends.portable.counts import Special
 from sqmc_xp.backends.scalar import beta, compiled, counts
 
@@ -41,6 +37,12 @@ def _elementwise(
     out = empty(shape, operands[0])
     launch_over(kernel, out.size, *options, *vectors, out.reshape(-1))
     return out
+
+
+@device_function
+def entry(operand: Array, i: int) -> float:
+    """Return element `i` of a `flattened` operand, in double precision."""
+    return float64(operand[min(i, operand.size - 1)])
 
 
 @cache
