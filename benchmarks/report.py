@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 import sqmc_xp as sx
-from sqmc_xp.backends.gpu import describe_device
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -20,7 +19,7 @@ def machine() -> dict[str, Any]:
     return {
         "backend": backend.name,
         "dtype": backend.dtype_name,
-        "device": describe_device(backend),
+        "device": backend.describe_device(),
         "cpu": f"{os.cpu_count()} x {platform.machine()}",
         "versions": {"sqmc_xp": sx.__version__, "numpy": np.__version__},
     }

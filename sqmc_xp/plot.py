@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
+from sqmc_xp.backends import activated
 from sqmc_xp.filtering.forecasting import Forecast
 from sqmc_xp.filtering.results import Marginals, WeightedClouds, clouds_of
 from sqmc_xp.observations.labels import Labels
@@ -73,8 +74,9 @@ def paths(
     _require("result", result, Paths, "sample_paths or smooth_forward")
     component, backend = _component(result, component), result.backend
     n_paths = min(_arguments.integer("n_paths", n_paths), clouds_of(result).size)
-    ticks = backend.kernels.strata(n_paths, None, False, result.weights)
-    chosen = backend.kernels.inverse_cdf(result.weights, ticks)
+    with activated(backend):
+        ticks = backend.kernels.strata(n_paths, None, False, result.weights)
+        chosen = backend.kernels.inverse_cdf(result.weights, ticks)
     lines = clouds_of(result).collect(
         lambda cloud: backend.xp.take(cloud.particles[:, component], chosen)
     )

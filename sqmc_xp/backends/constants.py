@@ -6,6 +6,7 @@ import array_api_compat
 import numpy as np
 
 from sqmc_xp.backends.arrays import Array, array_namespace, to_numpy
+from sqmc_xp.backends.backend import Backend
 from sqmc_xp.backends.registry import get_backend
 
 
@@ -20,7 +21,11 @@ def asarray(value: Any, *, like: Array | None = None) -> Array:
         Gives the library, the device and the dtype. By default they are the current
         backend's. Booleans stay booleans.
     """
-    backend = get_backend()
+    with (backend := get_backend()).on_device():
+        return _moved(backend, value, like)
+
+
+def _moved(backend: Backend, value: Any, like: Array | None) -> Array:
     source = value if backend.owns(value) else to_numpy(value)
     if like is None or backend.owns(like):
         xp, moved = backend.xp, source

@@ -77,6 +77,10 @@ class _CuPy(Backend):
             )
         return super().real(value)
 
+    def upload(self, host: Any) -> Array:
+        with self.on_device():
+            return super().upload(host)
+
     def synchronize(self) -> None:
         with self.on_device():
             self._cupy.cuda.get_current_stream().synchronize()

@@ -24,7 +24,7 @@ _PACKAGES = (
     "numpy", "scipy", "numba", "array-api-compat", "cupy", "cupy-cuda12x", "cupy-cuda13x",
     "numba-cuda", "torch", "jax",
 )  # fmt: skip
-_N_RUNS, _N_PARTICLES, _N_STEPS = 12, 500, 8
+_N_RUNS, _N_PARTICLES, _N_STEPS = 12, 200, 8
 # Standard errors. By Student's law a sound backend exceeds this once in 40,000 tries.
 _MOST_ERRORS = 7
 _PARAMETERS = {

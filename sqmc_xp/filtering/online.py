@@ -160,12 +160,14 @@ class OnlineFilter:
     @property
     def particles(self) -> Array:
         """The latest particles, shape (N, d), on the backend."""
-        return self.backend.xp.asarray(self._cloud.particles, copy=True)
+        with activated(self.backend):
+            return self.backend.xp.asarray(self._cloud.particles, copy=True)
 
     @property
     def weights(self) -> Array:
         """Their normalised weights, shape (N,), on the backend."""
-        return self._cloud.weights
+        with activated(self.backend):
+            return self._cloud.weights
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the filter, without its model, to an ``.npz`` file at exactly this path.
@@ -185,7 +187,8 @@ class OnlineFilter:
         DataError
             If the file is damaged, is not a saved filter, or comes from a later version.
         """
-        options, state = saving.load(path, get_backend())
+        with activated(backend := get_backend()):
+            options, state = saving.load(path, backend)
         filter = cls(model, **vars(options))
         if state.cloud is not None and state.cloud.particles.shape[1] != filter._fk.dim:
             raise ModelError(

@@ -71,7 +71,7 @@ class Marginals:
             raise ValueError(f"q must lie between 0 and 1, got {q!r}")
         xp, kernels = self.backend.xp, self.backend.kernels
         below = np.ceil(np.atleast_1d(levels).astype(float) * 2.0**32) - 1
-        ticks = self.backend.constant(np.maximum(below, 0).astype(np.int64))
+        ticks = self.backend.upload(np.maximum(below, 0).astype(np.int64))
 
         def quantiles(cloud: Cloud) -> Array:
             weights, columns = cloud.weights, []
@@ -179,6 +179,4 @@ class WeightedClouds(Marginals):
             )
         n_bytes = len(self.mean) * self._clouds.size * width * self.backend.itemsize
         require_room(self.backend, n_bytes, f"a copy of the {name}", "Use expect or quantile.")
-        return read_only(
-            self.backend.xp.stack(self._clouds.each(lambda cloud: getattr(cloud, name)))
-        )
+        return read_only(self._clouds.stacked(lambda cloud: getattr(cloud, name)))

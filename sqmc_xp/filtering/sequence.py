@@ -63,9 +63,14 @@ class CloudSequence:
             self.source(lambda t, cloud: values.__setitem__(t, function(cloud)))
             return values
 
+    def stacked(self, function: Callable[[Cloud], Array], axis: int = 0) -> Array:
+        """Do the same, and join the values along a new axis of time."""
+        with activated(self.backend):
+            return self.backend.xp.stack(self.each(function), axis=axis)
+
     def collect(self, function: Callable[[Cloud], Array]) -> NDArray[Any]:
-        """Do the same, and bring the values to the host."""
-        values = to_numpy(self.backend.xp.stack(self.each(function)))
+        """Bring those to the host."""
+        values = to_numpy(self.stacked(function))
         return values.astype(np.result_type(values, np.float64))
 
 

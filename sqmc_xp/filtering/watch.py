@@ -24,6 +24,7 @@ from sqmc_xp.filtering.step import Generation
 from sqmc_xp.targets.rounding import RoundingCheck
 
 _SAMPLE_SIZE = 256
+_MIDDLES = (2 * np.arange(_SAMPLE_SIZE) + 1) * (2**31 // _SAMPLE_SIZE)  # of strata, as ticks
 _MOST_LABELS = 4096  # that a sample tells apart; it matters only when there are few
 _MOSTLY = 0.75  # of a coordinate's variance
 _STEEP_FALL = 10  # of a variance
@@ -98,9 +99,7 @@ class Watch:
         self._filter, self._backend, self._generation_of = filter, filter.backend, generation_of
         self._read = partial(_Sample, eps=float(np.finfo(self._backend.dtype_name).eps))
         self._few = handful(filter.sampler.n)
-        self._ticks = self._backend.kernels.strata(
-            _SAMPLE_SIZE, None, False, self._backend.full(0, 0.0)
-        )
+        self._ticks = self._backend.constant(_MIDDLES)
         self.families, self.collapses = families, dict[int, int]()
         self._rounding = RoundingCheck()
         self._last = _Look(None, None, np.zeros(filter.fk.dim))

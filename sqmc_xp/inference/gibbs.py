@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, read_only, to_numpy
+from sqmc_xp.backends import Array, activated, read_only, to_numpy
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import run_pass
@@ -125,7 +125,8 @@ def particle_gibbs(
         if not draws:
             raise
         warnings.warn(f"interrupted: keeping {len(draws)} draws", RuntimeWarning, stacklevel=2)
-    return _result(first, draws)
+    with activated(backend):
+        return _result(first, draws)
 
 
 def _copied(model: Any) -> Any:
@@ -176,8 +177,9 @@ def _sweep(filter: Filter, path: Array | None, seed: int) -> tuple[Array, Array]
         backend, forwards, None, times, visit=lambda t, new: generations.append(new), watch=watch
     )
     across_ties(lambda: run_pass(backend, backwards, None, times[::-1], visit=fronts.__setitem__))
-    new_path = xp.concat([fronts[t].states.particles for t in times])
-    return new_path, xp.concat([fronts[t].indices for t in times]) != 0
+    with activated(backend):
+        new_path = xp.concat([fronts[t].states.particles for t in times])
+        return new_path, xp.concat([fronts[t].indices for t in times]) != 0
 
 
 def _result(filter: Filter, draws: list[_Draw]) -> GibbsChain:

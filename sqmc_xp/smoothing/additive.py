@@ -112,7 +112,7 @@ def _pass(filter: Filter, term: "_CheckedTerm", backward: str, progress: bool | 
         sums, terms = (
             (0.0, term(0, None, x)) if before is None else carried(before, generation, t, x)
         )
-        noise = xp.sign(signs.uniforms(t, n, _N_SIGNS) - 0.5)
+        noise = 2 * xp.round(signs.uniforms(t, n, _N_SIGNS)) - 1  # on CuPy, sign would wait
         sums = sums + xp.concat([terms.T, noise.T]).T
         return _Sums(generation, Cloud.weighted(backend, sums, generation.cloud.log_weights))
 

@@ -52,4 +52,4 @@ class Paths(Marginals):
         copies = 1 if clouds.is_held else 2
         n_bytes = copies * clouds.size * self.mean.size * self.backend.itemsize
         require_room(self.backend, n_bytes, f"holding {clouds.size} paths", "Lower n_paths.")
-        return read_only(self.backend.xp.stack(clouds.each(lambda cloud: cloud.particles), axis=1))
+        return read_only(clouds.stacked(lambda cloud: cloud.particles, axis=1))

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
@@ -74,6 +75,7 @@ def test_the_backend_keeps_its_card_when_another_becomes_current(device, tmp_pat
         assert {array.device.id for array in arrays} == {0}
         values = [smoothed.quantile(0.3), paths.expect(lambda x: x * x), online.update(y[1]).mean]
         values += [pickle.loads(pickle.dumps(paths)).mean, sx.forecast(run, 2, seed=0).states.mean]
+        values += [sx.plot.paths(paths, ax=Figure().subplots()).lines[0].get_ydata()]
         return values + list(map(sx.to_numpy, arrays))
 
     with sx.use_backend("cupy"):

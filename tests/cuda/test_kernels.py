@@ -178,7 +178,10 @@ def test_an_uncast_constant_is_caught(device, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("min(owner, owners.shape[1] - 1)", "owner"),  # what is read there is never used
+        (
+            "if start + thread < stop:",
+            "if start + thread <= stop:",
+        ),  # what is read there is never used
         ("tile[row, thread] = others", "tile[row, thread + 1] = others"),
     ],
 )

@@ -95,7 +95,7 @@ def test_scales_whose_product_overflows():
 
 
 def test_an_earlier_negative_zero_does_not_turn_a_zero_scale_round():
-    dist.gaussian._recurring_number.cache_clear()
+    dist.parameters._recurring_number.cache_clear()
     dist.Normal(-0.0, 1.0).logpdf([0.0])
     with np.errstate(divide="ignore"):
         assert dist.Normal(1.0, 0.0).cdf([2.0]).tolist() == [1]

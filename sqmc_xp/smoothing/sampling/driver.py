@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, Backend, read_only
+from sqmc_xp.backends import Array, Backend, activated, read_only
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.history import History
@@ -107,7 +107,8 @@ def sample_paths(
     warn_if_degenerate(
         tables, min(n_paths, filter.sampler.n), history.collapses, advice=AFTER_SMOOTHING
     )
-    weights = read_only(backend.full(n_paths, 1 / n_paths))
+    with activated(backend):
+        weights = read_only(backend.full(n_paths, 1 / n_paths))
     return Paths(backend=backend, seed=uniforms.seed, weights=weights, _clouds=clouds)
 
 
