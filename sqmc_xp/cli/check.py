@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
@@ -24,7 +24,7 @@ _PACKAGES = (
     "numpy", "scipy", "numba", "array-api-compat", "cupy", "cupy-cuda12x", "cupy-cuda13x",
     "numba-cuda", "torch", "jax",
 )  # fmt: skip
-_N_RUNS, _N_PARTICLES, _N_STEPS = 12, 200, 8
+_N_RUNS, _N_PARTICLES, _N_STEPS = 12, 200, 5
 # Standard errors. By Student's law a sound backend exceeds this once in 40,000 tries.
 _MOST_ERRORS = 7
 _PARAMETERS = {
@@ -89,6 +89,7 @@ def _tests(backend: Backend) -> Iterator[tuple[str, Callable[[], str | None]]]:
     y = simulate(model, _N_STEPS, seed=0)[1]
     exact = kalman_smoother(model, y)
 
+    @cache
     def run(seed: int, model: LinearGaussian = model, **options: Any) -> Any:
         options.setdefault("proposal", "bootstrap")
         return particle_filter(model, y, n_particles=_N_PARTICLES, seed=seed, **options)

@@ -11,7 +11,10 @@ pytestmark = pytest.mark.jax
 def test_check_passes():
     (registration,) = blocks_that_import("jax")
     code = registration + "from sqmc_xp.cli import main; main(['check', '--backend', 'jax'])"
-    report = run_python("import sqmc_xp as sx\n" + code, timeout=1500)
+    # Most of the time goes on compiling each operation for each shape.
+    report = run_python(
+        "import sqmc_xp as sx\n" + code, JAX_DISABLE_MOST_OPTIMIZATIONS="1", timeout=1500
+    )
     assert "Backend jax, float32" in report
     assert report.endswith(" 0 failed\n"), report
 

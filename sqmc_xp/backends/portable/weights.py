@@ -44,6 +44,6 @@ def inverse_cdf(weights: Array, ticks: Array) -> Array:
     usable = xp.where((weights > 0) & (weights < 1.5), weights, 0.0)
     cdf = xp.cumulative_sum(xp.astype(usable * FIXED_POINT_ONE, xp.int64))
     targets = (cdf[-1] >> 33) * (2 * xp.astype(ticks, xp.int64, copy=False) + 1)
-    indices = xp.searchsorted(cdf, targets, side="right")
+    indices = xp.astype(xp.searchsorted(cdf, targets, side="right"), xp.int64, copy=False)
     # Only weights that are all NaN reach the end. The caller reports those later.
     return xp.where(indices < weights.shape[0], indices, weights.shape[0] - 1)
