@@ -113,7 +113,10 @@ def _cornish_fisher(family: int, z: float, mean: float, p: float, q: float) -> t
     whole = _floor(mean)  # kept apart, or a huge mean would round the rest
     rest = mean - whole + deviation * z + skew * (zz - 1.0) / 6 + z * (third - 1 / 24) / deviation
     if (abs(z) + 1.0) * size > deviation:  # the terms do not shrink
-        return mean, math.inf
+        # Guess by a gamma law of the same skewness, in Wilson and Hilferty's approximation.
+        sixth = size / (6.0 * deviation)
+        root = 1.0 + sixth * (z - sixth)
+        return mean + deviation * (root * root * root - 1.0) / (3.0 * sixth), math.inf
     error = (0.04 + (0.02 + 0.012 * zz) * zz) * size * size * size / var
     error = error if error > 1e-9 else 0.0  # of a count that has a mass below 1e-4
     k = _floor(rest + 0.5 + error)
