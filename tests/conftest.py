@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import sqmc_xp as sx
 from sqmc_xp.backends.gpu import cupy_backend
-from sqmc_xp.qmc._streams import Stream
+from sqmc_xp.qmc import _streams
 from tests import software_gpu
 from tests.strict import strict_backend
 
@@ -104,16 +104,16 @@ def shift_seeds(shift):
     A series from `simulate` stays. It is the problem that a test poses, and rounding does not
     change it, as nothing in it is sorted or resampled.
     """
-    make_stream, make_generator = Stream.__init__, np.random.default_rng
+    make_root, make_generator = _streams._root, np.random.default_rng
 
-    def stream(self, backend, seed, purpose):
+    def root(seed, purpose):
         is_data = purpose.startswith("simulated")
-        make_stream(self, backend, seed, purpose if is_data else f"{purpose} {shift}")
+        return make_root(seed, purpose if is_data else f"{purpose} {shift}")
 
     def generator(seed=None):
         return make_generator([seed, shift] if isinstance(seed, int) else seed)
 
-    Stream.__init__, np.random.default_rng = stream, generator
+    _streams._root, np.random.default_rng = root, generator
 
 
 def pytest_runtest_setup(item):

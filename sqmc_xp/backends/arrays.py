@@ -77,9 +77,9 @@ def host_twin(value: object) -> NDArray[Any] | None:
 
 
 def by_column(reduce: Callable[..., Array], x: Array) -> Array:
-    """Reduce (n, d) over its rows. With `axis`, CuPy would give a column only one block."""
-    if x.shape[1] > 8:  # to stack more, CuPy would upload their addresses
-        return reduce(x, axis=0)
+    """Reduce (..., n, d) over n. With `axis`, CuPy would give a column only one block."""
+    if x.ndim > 2 or x.shape[1] > 8:  # to stack more, CuPy would upload their addresses
+        return reduce(x, axis=-2)
     return array_namespace(x).stack([reduce(x[:, j]) for j in range(x.shape[1])])
 
 

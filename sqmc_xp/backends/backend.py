@@ -16,6 +16,7 @@ from sqmc_xp.backends.arrays import (
     remember_host_twin,
     to_numpy,
 )
+from sqmc_xp.backends.batched import BatchKernels, RowByRow
 from sqmc_xp.backends.limits import free_host_memory
 from sqmc_xp.backends.registered import registered_kernels
 
@@ -73,6 +74,7 @@ class Backend:
         self.xp = array_namespace(example)
         self.device = array_api_compat.device(example)
         self.kernels = registered_kernels(self.xp, kernels or {})
+        self.batch_kernels = (RowByRow if kernels else BatchKernels)(self.kernels)
         self.name: str = getattr(xp, "__name__", "unnamed")
         self.dtype: Any = self.xp.float64
         self._dtype_name = "float64"
@@ -93,6 +95,12 @@ class Backend:
         chosen.name, chosen._dtype_name, chosen._asked_device = name, dtype_name, device
         chosen.dtype = getattr(self.xp, dtype_name)
         return chosen
+
+    def for_batches(self) -> "Backend":
+        """Return a copy whose kernels take a batch of clouds."""
+        twin = self._selected(*self.selection)
+        twin.kernels = self.batch_kernels  # type: ignore[assignment]
+        return twin
 
     @property
     def dtype_name(self) -> str:
@@ -177,9 +185,13 @@ class Backend:
         """Tell whether no entry is true. Where looking would wait for a device, say no."""
         return self._never_waits and not mask.any()
 
-    def known(self, flag: Array) -> Array:
-        """Return a scalar `flag` as a bool, or unchanged where looking would wait for a device."""
-        return bool(flag) if self._never_waits else flag
+    def known(self, flags: Array) -> Array:
+        """Return `flags` as one bool, unless they differ or looking would wait for a device."""
+        if not self._never_waits:
+            return flags
+        if getattr(flags, "ndim", 0) == 0:
+            return bool(flags)
+        return flags if bool(flags.any()) != (is_all := bool(flags.all())) else is_all
 
     def special(self, name: str, *arguments: Array) -> Array:
         """Evaluate the function that `scipy.special` knows as `name`."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.backend import Backend
+from sqmc_xp.backends.batched import BatchKernels
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable import gaussian
 from sqmc_xp.errors import BackendUnavailableError
@@ -52,6 +53,7 @@ class _CuPy(Backend):
         self.kernels = Kernels(
             **cuda.KERNELS, gaussian_ppf=partial(gaussian.ppf, quantile=special.ndtri)
         )
+        self.batch_kernels = BatchKernels(self.kernels)
         self._cupy, self._free_device_memory = cupy, self._free_on_card
 
     def describe_device(self) -> str:

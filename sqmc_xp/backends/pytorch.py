@@ -1,6 +1,5 @@
 """The torch backend. Importing this module imports PyTorch."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -14,7 +13,6 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.backend import Backend
-from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.errors import BackendUnavailableError
 
@@ -92,16 +90,15 @@ class _OnTheCpu(_Torch):
 
         super().__init__(torch, device)
         self._never_waits = True
-        self.kernels = _SharingKernels(cpu.FusedKernels(**cpu.KERNELS))
+        kernels = cpu.FusedKernels(**cpu.KERNELS)
+        self.kernels = _for_tensors(kernels)
+        self.batch_kernels = _for_tensors(cpu.CpuBatchKernels(kernels))
 
 
-class _SharingKernels(Kernels):
-    """Each kernel and fused stage of a NumPy backend, for tensors."""
-
-    def __init__(self, kernels: Kernels) -> None:
-        stages = ["stratified", "sorted_cloud", "hilbert_order"]
-        for name in [field.name for field in dataclasses.fields(Kernels)] + stages:
-            object.__setattr__(self, name, partial(_on_tensors, getattr(kernels, name)))
+def _for_tensors(kernels: object) -> Any:
+    """Return each kernel and fused stage of a NumPy backend, by the same name."""
+    names = (name for name in dir(kernels) if name[0] != "_")
+    return SimpleNamespace(**{name: partial(_on_tensors, getattr(kernels, name)) for name in names})
 
 
 def _on_tensors(kernel: Callable[..., Any], *arguments: Any) -> Any:

@@ -39,6 +39,7 @@ def _numpy_backend(device: Device = None) -> Backend:
 
     backend = Backend(np)
     backend.kernels = cpu.FusedKernels(**cpu.KERNELS)
+    backend.batch_kernels = cpu.CpuBatchKernels(backend.kernels)
     return backend
 
 

@@ -8,7 +8,10 @@ from sqmc_xp.qmc._hilbert import bits_per_axis
 
 
 class Cloud(NamedTuple):
-    """Particles and their weights at one step, on the device."""
+    """Particles and their weights at one step, on the device.
+
+    In a batch each has a leading axis of rows, and a single number has shape (B, 1).
+    """
 
     particles: Array
     """(N, d)"""
@@ -30,11 +33,11 @@ class Cloud(NamedTuple):
 
     @property
     def log_total(self) -> Array:
-        return self.summary[0]
+        return self.summary[0] if self.summary.ndim == 1 else self.summary[:, 0:1]
 
     @property
     def ess(self) -> Array:
-        return self.summary[1]
+        return self.summary[1] if self.summary.ndim == 1 else self.summary[:, 1:2]
 
     @property
     def summaries(self) -> tuple[Array, ...]:
@@ -48,10 +51,10 @@ class Cloud(NamedTuple):
     def live_indices(self, backend: Backend) -> Array:
         """Return ``0 .. N - 1``, with the heaviest particle in place of each impossible one."""
         xp = backend.xp
-        own, is_dead = backend.arange(self.log_weights.shape[0]), self.log_weights == -math.inf
+        own, is_dead = backend.arange(self.log_weights.shape[-1]), self.log_weights == -math.inf
         if backend.is_surely_none(is_dead):
             return own
-        return xp.where(is_dead, xp.argmax(self.log_weights), own)
+        return xp.where(is_dead, xp.argmax(self.log_weights, axis=-1, keepdims=True), own)
 
     def live_particles(self, backend: Backend) -> Array:
         """Return particles that are safe to give to a model, which may be undefined elsewhere."""

@@ -1,9 +1,11 @@
 """Where a filter gets its uniforms: all that sets SQMC apart from SMC, besides the sort."""
 
+import copy
 import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 from sqmc_xp.backends import Array, Backend
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.qmc._sobol import SobolSet
-from sqmc_xp.qmc._streams import Seed, Stream
+from sqmc_xp.qmc._streams import BatchStream, Seed, Stream
 
 RESAMPLING_SCHEMES = ("systematic", "stratified", "multinomial", "residual")
 
@@ -32,10 +34,19 @@ class Sampler(ABC):
         self._selection = Stream(backend, seed, "selection")
         self._moves = Stream(backend, seed, "moves")
 
+    def for_rows(self, seeds: Sequence[Seed]) -> "Sampler":
+        """Return the sampler of a batch, whose rows draw as this one would from their `seeds`."""
+        twin = copy.copy(self)
+        vars(twin).pop("_sobol", None)
+        twin.backend = backend = self.backend.for_batches()
+        twin._selection = BatchStream(backend, seeds, "selection")
+        twin._moves = BatchStream(backend, seeds, "moves")
+        return twin
+
     def keeps(self, cloud: Cloud, ess: Array) -> Array:
         """Tell whether `ess` is high enough for `cloud` to go on without resampling."""
         threshold = cloud.ess_threshold if self.ess_threshold is None else self.ess_threshold
-        if threshold is None or self.ess_threshold == 1 or cloud.particles.shape[0] != self.n:
+        if threshold is None or self.ess_threshold == 1 or cloud.particles.shape[-2] != self.n:
             return False
         return ess >= threshold * self.n
 

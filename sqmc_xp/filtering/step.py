@@ -1,6 +1,7 @@
 """One step of SMC or SQMC: Algorithms 1 and 2 of Gerber & Chopin (2017).
 
 Clouds are stored in Hilbert order, so the rank that an inverse CDF gives is an index.
+The same step moves a batch of filters, whose arrays have a leading axis of rows.
 """
 
 import math
@@ -72,8 +73,9 @@ def step(
         threshold = measured_threshold(fk.backend, *moved)
     if sampler.sorts:
         coordinates = fk.sort_coordinates(t, x)
+        bits = bits_per_axis(*coordinates.shape[-2:])
         x, log_weights, summary, order, families = kernels.sorted_cloud(
-            x, log_weights, coordinates, bits_per_axis(*coordinates.shape), families, ancestors
+            x, log_weights, coordinates, bits, families, ancestors
         )
     else:
         (log_weights, summary), order = kernels.summarise(x, log_weights), None
@@ -94,7 +96,9 @@ def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> Selection
     ancestors, log_weights = sampler.ancestors(t, (source or cloud).weights), -math.log(sampler.n)
     if source is not None:
         log_weights = log_weights + source.log_total - backend.kernels.gather(lookahead, ancestors)
-    if keep is not False:  # only the device knows, so both outcomes are computed
+    if (
+        keep is not False
+    ):  # only the device knows, or the rows differ, so both outcomes are computed
         ancestors = backend.xp.where(keep, cloud.live_indices(backend), ancestors)
         log_weights = backend.xp.where(keep, cloud.log_weights, log_weights)
     return Selection(ancestors, log_weights, source)

@@ -23,11 +23,13 @@ def is_measured_at(t: int) -> bool:
 
 def measured_threshold(backend: Backend, before: Array, after: Array) -> Array:
     """Return the threshold for particles whose (N, k) sorted coordinates have just moved so."""
-    xp, (n, k) = backend.xp, after.shape
-    both = xp.concat([(after - before).T, after.T])
+    xp, k = backend.xp, after.shape[-1]
+    both = xp.concat([(after - before).mT, after.mT], axis=-2)
     # Measured from one of the particles, a known constant has a variance of exactly zero.
-    variances = Cloud.weighted(backend, (both - both[:, :1]).T, backend.full(n, 0.0)).summary
-    step, spread = variances[-2 * k : -k], variances[-k:]
-    slowest = xp.min(xp.where(spread > 0, step / spread, math.inf))
+    centred, equal = (both - both[..., :1]).mT, backend.full(after.shape[:-1], 0.0)
+    variances = Cloud.weighted(backend, centred, equal).summary
+    step, spread = variances[..., -2 * k : -k], variances[..., -k:]
+    ratios = xp.where(spread > 0, step / spread, math.inf)
+    slowest = xp.min(ratios, axis=-1, keepdims=after.ndim > 2)
     least = _LEAST_ON_A_LINE if k == 1 else _LEAST
     return least + (1 - least) * slowest / (k * _FAST)

@@ -2,13 +2,14 @@
 
 import hashlib
 import numbers
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, Backend
-from sqmc_xp.backends.portable.points import GOLDEN, MIX_A, MIX_B
+from sqmc_xp.backends.portable.points import GOLDEN, MIX_A, MIX_B, mixed, signed
 
 Seed: TypeAlias = int | np.random.SeedSequence
 SeedLike: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
@@ -33,11 +34,7 @@ class Stream:
     """The randomness that one seed gives to one purpose."""
 
     def __init__(self, backend: Backend, seed: Seed, purpose: str) -> None:
-        sequence = np.random.SeedSequence(seed) if isinstance(seed, int) else seed
-        entropy = sequence.generate_state(4).astype("<u4").tobytes()
-        digest = hashlib.blake2b(entropy + purpose.encode(), digest_size=8).digest()
-        self._root = int.from_bytes(digest, "little")
-        self._backend = backend
+        self._root, self._backend = _root(seed, purpose), backend
         self._like = backend.full(0, 0.0)
 
     def key(self, t: int) -> int:
@@ -57,7 +54,7 @@ class Stream:
 
     def ticks(self, t: int, n: int) -> Array:
         """Return `n` independent ticks, the uniforms that `inverse_cdf` takes."""
-        return to_ticks(self._backend, self.uniforms(t, n)[:, 0])
+        return to_ticks(self._backend, self.uniforms(t, n)[..., 0])
 
     def strata(self, t: int, n: int, *, systematic: bool = False) -> Array:
         """Return one tick from each of `n` equal strata, ascending."""
@@ -66,6 +63,25 @@ class Stream:
     def permutation(self, t: int, n: int) -> Array:
         """Return the indices ``0 .. n - 1`` in random order."""
         return self._backend.kernels.key_order(self.ticks(t, n)[None, :], 32)
+
+
+class BatchStream(Stream):
+    """A stream for each row of a batch. Its keys are arrays, made on the device."""
+
+    def __init__(self, backend: Backend, seeds: Sequence[Seed], purpose: str) -> None:
+        super().__init__(backend, seeds[0], purpose)
+        roots = [signed(_root(seed, purpose)) for seed in seeds]
+        self._roots = backend.upload(np.array(roots, np.int64))
+
+    def key(self, t: int) -> Array:
+        return mixed(self._roots + signed(t * GOLDEN & _WORD))
+
+
+def _root(seed: Seed, purpose: str) -> int:
+    sequence = np.random.SeedSequence(seed) if isinstance(seed, int) else seed
+    entropy = sequence.generate_state(4).astype("<u4").tobytes()
+    digest = hashlib.blake2b(entropy + purpose.encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little")
 
 
 def to_ticks(backend: Backend, u: Array) -> Array:

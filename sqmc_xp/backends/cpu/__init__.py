@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from sqmc_xp.backends.cpu import backward, counts, gaussian, grid, hilbert, points, weights
+from sqmc_xp.backends.cpu.batched import CpuBatchKernels
 from sqmc_xp.backends.cpu.fused import FusedKernels
 
-__all__ = ["KERNELS", "FusedKernels"]
+__all__ = ["KERNELS", "CpuBatchKernels", "FusedKernels"]
 
 # glibc hands freed memory back to the system, so that every step would fault its arrays in
 # anew, until it has seen a block this large freed. The block is never touched.

@@ -25,7 +25,7 @@ class FusedKernels(Kernels):
         if not is_for_one_thread(n):
             return super().stratified(weights, n, key)
         ancestors = np.empty(n, np.int64)
-        _stratified(by_axis(weights), signed(key), ancestors)
+        fill_ancestors(by_axis(weights), signed(key), ancestors)
         return ancestors
 
     def sorted_cloud(
@@ -47,14 +47,14 @@ class FusedKernels(Kernels):
         axes = rows if coordinates is x else by_axis(coordinates)
         inherited = None if labels is None else np.empty(n, x.dtype)
         lineage = _NO_LINEAGE[x.itemsize] if labels is None else (labels, ancestors, inherited)
-        _sorted_cloud(
+        fill_sorted_cloud(
             rows, by_axis(log_weights), axes, bits, ordered, normalised, summary, order, *lineage
         )
         return ordered.T, normalised, summary, order, inherited
 
 
 @kernel
-def _stratified(masses: Array, key: int, ancestors: Array) -> None:
+def fill_ancestors(masses: Array, key: int, ancestors: Array) -> None:
     n = ancestors.size
     zero: Any = np.int64(0)  # a literal would compile each stage again
     ticks, cdf = np.empty(n, np.int64), np.empty(masses.size + weights.STRIDE, np.int64)
@@ -64,7 +64,7 @@ def _stratified(masses: Array, key: int, ancestors: Array) -> None:
 
 
 @kernel
-def _sorted_cloud(
+def fill_sorted_cloud(
     x: Array,
     log_weights: Array,
     coordinates: Array,

@@ -19,7 +19,7 @@ _stratum_tick = scalar(hashing.stratum_tick)
 def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any) -> Array:
     out = np.empty((directions.shape[0], n), dtype)
     over_tiles(
-        _sobol, n, len(out), by_axis(directions.T), signed(key), key is not None, shuffle, out
+        fill_sobol, n, len(out), by_axis(directions.T), signed(key), key is not None, shuffle, out
     )
     return out.T
 
@@ -83,7 +83,7 @@ def _sobol_tile(
 
 
 @kernel
-def _sobol(
+def fill_sobol(
     first: int, stop: int, directions: Array, key: int, scramble: bool, shuffle: bool, out: Array
 ) -> None:
     dim, n = out.shape

@@ -21,8 +21,8 @@ def standardiser(x: Array) -> Array:
     """
     xp = array_namespace(x)
     # Measured from one of the points, a constant axis has a spread of exactly zero.
-    centre = x[0, :] + by_column(xp.mean, (x.T - x[0, :, None]).T)
-    spread = by_column(xp.mean, xp.abs(x.T - centre[:, None]).T)
+    centre = x[..., 0, :] + by_column(xp.mean, (x.mT - x[..., 0, :, None]).mT)
+    spread = by_column(xp.mean, xp.abs(x.mT - centre[..., None]).mT)
     tiny = float(xp.finfo(x.dtype).smallest_normal)
     return xp.stack([centre, xp.where(spread > tiny, spread / LOGISTIC_SLOPE, 1.0)])
 

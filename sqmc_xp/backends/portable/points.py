@@ -5,13 +5,17 @@ is an integer ``k`` below ``2**32`` that stands for the uniform ``(k + 1/2) / 2*
 
 Many libraries have no unsigned arithmetic, so every integer is an int64. Its sums and products
 wrap around to the same bits as a uint64's, and only a shift to the right needs a mask.
+
+A key may also be an int64 array of shape (B,). The result then has that leading axis.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from array_api_compat import device
 
 from sqmc_xp.backends.arrays import Array, array_namespace
+
+Key: TypeAlias = int | Array
 
 # SplitMix64 (Steele, Lea & Flood 2014): an increment and the two multipliers of its mixer.
 GOLDEN = 0x9E3779B97F4A7C15
@@ -24,7 +28,7 @@ OWEN_C = 0x53A22864
 _LOW_HALF = 0xFFFFFFFF
 
 
-def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any) -> Array:
+def sobol(directions: Array, n: int, key: Key | None, shuffle: bool, dtype: Any) -> Array:
     """Return the first `n` points of a digital sequence, shape (n, dim).
 
     Row ``j`` of `directions` belongs to axis ``j``. Its entry ``b`` is that
@@ -41,20 +45,23 @@ def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any)
     seeds = _random_words(dim + 1, key, directions)
     if shuffle:
         ranks = xp.arange(n, dtype=xp.int64, device=device(directions))
-        indices = reverse_bits(_owen_hash(reverse_bits(ranks), seeds[dim:])) & (digits.shape[1] - 1)
-        digits = xp.take(digits, indices, axis=1)
-    digits = _owen_hash(digits[:, :n], seeds[:dim, None])
-    return _unit_interval(reverse_bits(digits), dtype).T
+        indices = reverse_bits(_owen_hash(reverse_bits(ranks), seeds[..., dim:])) & (
+            digits.shape[1] - 1
+        )
+        digits = xp.take(digits, xp.reshape(indices, (-1,)), axis=1)
+        digits = xp.moveaxis(xp.reshape(digits, (dim, *indices.shape)), 0, -2)
+    digits = _owen_hash(digits[..., :n], seeds[..., :dim, None])
+    return _unit_interval(reverse_bits(digits), dtype).mT
 
 
-def uniforms(n: int, dim: int, key: int, like: Array) -> Array:
+def uniforms(n: int, dim: int, key: Key, like: Array) -> Array:
     """Return independent uniforms of shape (n, dim), with the device and dtype of `like`."""
     xp = array_namespace(like)
     ticks = shifted_right(_random_words(n * dim, key, like), 32)
-    return xp.reshape(_unit_interval(ticks, like.dtype), (dim, n)).T
+    return xp.reshape(_unit_interval(ticks, like.dtype), (*ticks.shape[:-1], dim, n)).mT
 
 
-def strata(n: int, key: int | None, systematic: bool, like: Array) -> Array:
+def strata(n: int, key: Key | None, systematic: bool, like: Array) -> Array:
     """Return one tick from each of `n` equal strata, ascending, on the device of `like`.
 
     The offsets in the strata are independent, or equal if `systematic`, or one half if
@@ -88,12 +95,17 @@ def reverse_bits(x: Array) -> Array:
     return (x >> 16) | ((x & 0xFFFF) << 16)
 
 
-def _random_words(n: int, key: int, like: Array) -> Array:
-    xp = array_namespace(like)
-    z = xp.arange(1, n + 1, dtype=xp.int64, device=device(like)) * signed(GOLDEN) + signed(key)
+def mixed(z: Array) -> Array:
+    """Apply SplitMix64's mixer."""
     z = (z ^ shifted_right(z, 30)) * signed(MIX_A)
     z = (z ^ shifted_right(z, 27)) * signed(MIX_B)
     return z ^ shifted_right(z, 31)
+
+
+def _random_words(n: int, key: Key, like: Array) -> Array:
+    xp = array_namespace(like)
+    counts = xp.arange(1, n + 1, dtype=xp.int64, device=device(like))
+    return mixed(counts * signed(GOLDEN) + (signed(key) if isinstance(key, int) else key[:, None]))
 
 
 def _owen_hash(x: Array, seeds: Array) -> Array:

@@ -21,17 +21,17 @@ def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
     and the `d` variances. Its first entry is NaN if the weights cannot be normalised.
     """
     xp = array_namespace(x)
-    peak = xp.max(log_weights, keepdims=True)
+    peak = xp.max(log_weights, axis=-1, keepdims=True)
     shifted = log_weights - peak
     weights = xp.exp(shifted)
-    total = xp.sum(weights, keepdims=True)
+    total = xp.sum(weights, axis=-1, keepdims=True)
     weights = weights / total
-    mean = by_column(xp.sum, (x.T * weights).T)
-    deviations = x.T - mean[:, None]
-    var = by_column(xp.sum, (deviations * weights * deviations).T)
-    ess = 1 / xp.sum(weights * weights, keepdims=True)
+    mean = by_column(xp.sum, (x.mT * weights[..., None, :]).mT)
+    deviations = x.mT - mean[..., None]
+    var = by_column(xp.sum, (deviations * weights[..., None, :] * deviations).mT)
+    ess = 1 / xp.sum(weights * weights, axis=-1, keepdims=True)
     log_total = xp.log(total)
-    return shifted - log_total, xp.concat([peak + log_total, ess, mean, var])
+    return shifted - log_total, xp.concat([peak + log_total, ess, mean, var], axis=-1)
 
 
 def inverse_cdf(weights: Array, ticks: Array) -> Array:
@@ -41,9 +41,15 @@ def inverse_cdf(weights: Array, ticks: Array) -> Array:
     monotone and repeatable, so a weight of zero is never selected, also in float32.
     """
     xp = array_namespace(weights)
-    usable = xp.where((weights > 0) & (weights < 1.5), weights, 0.0)
-    cdf = xp.cumulative_sum(xp.astype(usable * FIXED_POINT_ONE, xp.int64))
-    targets = (cdf[-1] >> 33) * (2 * xp.astype(ticks, xp.int64, copy=False) + 1)
+    cdf, targets = fixed_point(weights, ticks)
     indices = xp.astype(xp.searchsorted(cdf, targets, side="right"), xp.int64, copy=False)
     # Only weights that are all NaN reach the end. The caller reports those later.
     return xp.where(indices < weights.shape[0], indices, weights.shape[0] - 1)
+
+
+def fixed_point(weights: Array, ticks: Array) -> tuple[Array, Array]:
+    """Return the CDF along the last axis, and the ticks on its scale."""
+    xp = array_namespace(weights)
+    usable = xp.where((weights > 0) & (weights < 1.5), weights, 0.0)
+    cdf = xp.cumulative_sum(xp.astype(usable * FIXED_POINT_ONE, xp.int64), axis=-1)
+    return cdf, (cdf[..., -1:] >> 33) * (2 * xp.astype(ticks, xp.int64, copy=False) + 1)

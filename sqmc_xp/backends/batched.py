@@ -1,0 +1,108 @@
+"""The kernels of a filter's step, for a batch of B independent clouds.
+
+They have the names and the arguments of those in `Kernels`. Each array of particles has a leading
+axis of *rows*, and each key is an int64 array (B,). A row's result does not depend on the others.
+"""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from array_api_compat import device
+
+from sqmc_xp.backends.arrays import Array, array_namespace, to_numpy
+from sqmc_xp.backends.kernels import Kernels
+from sqmc_xp.backends.portable import hilbert, points, weights
+
+
+class BatchKernels:
+    """The portable versions. Where one long cloud can stand for all, `single` does the work."""
+
+    def __init__(self, single: Kernels) -> None:
+        self.single = single
+
+    def sobol(self, directions: Array, n: int, keys: Array, shuffle: bool, dtype: Any) -> Array:
+        return points.sobol(directions, n, keys, shuffle, dtype)
+
+    def uniforms(self, n: int, dim: int, keys: Array, like: Array) -> Array:
+        return points.uniforms(n, dim, keys, like)
+
+    def strata(self, n: int, keys: Array, systematic: bool, like: Array) -> Array:
+        return points.strata(n, keys, systematic, like)
+
+    def gather(self, x: Array, indices: Array) -> Array:
+        """`indices` may also be the same for all rows, with shape (n,)."""
+        xp, (n_rows, n, *rest) = array_namespace(x), x.shape
+        flat = xp.reshape(indices + n * _row_numbers(x), (-1,))
+        gathered = self.single.gather(_joined(x), flat)
+        return xp.reshape(gathered, (n_rows, indices.shape[-1], *rest))
+
+    def summarise(self, x: Array, log_weights: Array) -> tuple[Array, Array]:
+        return weights.summarise(x, log_weights)
+
+    def inverse_cdf(self, masses: Array, ticks: Array) -> Array:
+        """Bisect in all rows at once, as `searchsorted` takes only one."""
+        xp, n = array_namespace(masses), masses.shape[1]
+        cdf, targets = weights.fixed_point(masses, ticks)
+        passed = xp.zeros_like(targets)
+        for bit in reversed(range((n - 1).bit_length())):
+            further = xp.where(passed + 2**bit < n, passed + 2**bit, n - 1)
+            passed = xp.where(self.gather(cdf, further - 1) <= targets, further, passed)
+        return passed
+
+    def stratified(self, masses: Array, n: int, keys: Array) -> Array:
+        return self.inverse_cdf(masses, self.strata(n, keys, False, masses))
+
+    def hilbert_order(self, x: Array, bits: int) -> Array:
+        xp, (n_rows, n, d), single = array_namespace(x), x.shape, self.single
+        centre, scale = xp.unstack(hilbert.standardiser(x)[..., None, :])
+        z = _joined((x - centre) / scale)
+        unit = xp.stack([xp.zeros_like(z[0, :]), xp.ones_like(z[0, :])])
+        order = single.key_order(single.hilbert_keys(z, unit, bits), d * bits)
+        # A second, stable sort parts the rows again.
+        by_row = single.key_order((order // n)[None, :], n_rows.bit_length())
+        return xp.reshape(single.gather(order, by_row) % n, (n_rows, n))
+
+    def sorted_cloud(self, *arguments: Any) -> tuple[Array, Array, Array, Array, Array | None]:
+        return Kernels.sorted_cloud(self, *arguments)  # type: ignore[arg-type]
+
+
+class RowByRow(BatchKernels):
+    """Calls the kernels of a single cloud for each row. That is how a user's own are honoured."""
+
+    def __init__(self, single: Kernels) -> None:
+        super().__init__(single)
+        for name in ("sobol", "uniforms", "strata", "stratified", "inverse_cdf", "summarise"):
+            setattr(self, name, partial(self._each, name))
+
+    def hilbert_order(self, x: Array, bits: int) -> Array:
+        return self._each("hilbert_order", x, bits)
+
+    def _each(self, name: str, *arguments: Any) -> Any:
+        key_place = {"sobol": 2, "uniforms": 2, "strata": 1, "stratified": 2}.get(name)
+        columns: list[Any] = []
+        for place, value in enumerate(arguments):
+            if place == key_place:
+                columns.append([key % 2**64 for key in to_numpy(value).tolist()])
+            elif getattr(value, "ndim", 0) in (2, 3) and name != "sobol":
+                columns.append(array_namespace(value).unstack(value))
+            else:
+                columns.append(itertools.repeat(value))
+        return _stacked(list(map(getattr(self.single, name), *columns)))
+
+
+def _stacked(results: Sequence[Any]) -> Any:
+    if isinstance(results[0], tuple):
+        return tuple(map(_stacked, zip(*results, strict=True)))
+    return array_namespace(results[0]).stack(results)
+
+
+def _row_numbers(x: Array) -> Array:
+    xp = array_namespace(x)
+    return xp.arange(x.shape[0], dtype=xp.int64, device=device(x))[:, None]
+
+
+def _joined(x: Array) -> Array:
+    """Return the rows' clouds as one, of shape (B n,) or (B n, d)."""
+    return array_namespace(x).reshape(x, (-1, *x.shape[2:]))

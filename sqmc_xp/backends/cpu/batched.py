@@ -1,0 +1,110 @@
+"""SQMC's kernels for a batch: one compiled loop over the rows, around those of a single cloud.
+
+A batch (B, n, d) lies in memory as (d, B, n), which the laws' kernels take as one long cloud.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.batched import BatchKernels
+from sqmc_xp.backends.cpu import fused, hilbert, points
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel
+from sqmc_xp.backends.cpu.threads import over_axes
+
+
+class CpuBatchKernels(BatchKernels):
+    def sobol(self, directions: Array, n: int, keys: Array, shuffle: bool, dtype: Any) -> Array:
+        out = np.empty((len(directions), len(keys), n), dtype)
+        over_axes(_sobol, n * len(out), len(keys), by_axis(directions.T), keys, shuffle, out)
+        return out.transpose(1, 2, 0)
+
+    def stratified(self, masses: Array, n: int, keys: Array) -> Array:
+        out = np.empty((len(keys), n), np.int64)
+        over_axes(_stratified, n, len(keys), by_axis(masses.T), keys, out)
+        return out
+
+    def gather(self, x: Array, indices: Array) -> Array:
+        axes = _by_axis(np.atleast_3d(x))
+        out = np.empty((*axes.shape[:2], indices.shape[-1]), x.dtype)
+        over_axes(_gather, out[:, 0].size, len(x), axes, by_axis(np.atleast_2d(indices).T), out)
+        return out.transpose(1, 2, 0) if x.ndim == 3 else out[0]
+
+    def sorted_cloud(self, *arguments: Any) -> tuple[Array, Array, Array, Array, Array | None]:
+        x, log_weights, coordinates, bits, labels, _ = arguments
+        n_rows, n, d = x.shape
+        if labels is not None or not hilbert.suits_two_digits(n, coordinates.shape[2] * bits):
+            return super().sorted_cloud(*arguments)
+        axes, order = _by_axis(x), np.empty((n_rows, n), np.int64)
+        inputs = axes, by_axis(log_weights.T), axes if coordinates is x else _by_axis(coordinates)
+        ordered, normalised = np.empty_like(axes), np.empty((n_rows, n), x.dtype)
+        summary = np.empty((n_rows, 2 + 2 * d), x.dtype)
+        over_axes(_sorted_cloud, n * d, n_rows, *inputs, bits, ordered, normalised, summary, order)
+        return ordered.transpose(1, 2, 0), normalised, summary, order, None
+
+
+def _by_axis(x: Array) -> Array:
+    return by_axis(x.transpose(1, 0, 2))
+
+
+@helper
+def _copy(source: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = source[i]
+
+
+@kernel
+def _sobol(
+    first: int, stop: int, directions: Array, keys: Array, shuffle: bool, out: Array
+) -> None:
+    d, _, n = out.shape
+    zero: Any = np.int64(0)  # a literal would compile each stage again
+    own = np.empty((d, n), out.dtype)
+    for row in range(first, stop):
+        points.fill_sobol(zero, -(-n // TILE), directions, keys[row], zero == 0, shuffle, own)
+        for j in range(d):
+            _copy(own[j], out[j, row])
+
+
+@kernel
+def _stratified(first: int, stop: int, masses: Array, keys: Array, out: Array) -> None:
+    for row in range(first, stop):
+        fused.fill_ancestors(masses[row], keys[row], out[row])
+
+
+@kernel
+def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
+    for row in range(first, stop):
+        wanted = indices[min(row, len(indices) - 1)]
+        for j in range(len(x)):
+            source, result = x[j, row], out[j, row]
+            for i in range(wanted.size):
+                result[i] = source[np.uint64(wanted[i])]
+
+
+@kernel
+def _sorted_cloud(
+    first: int,
+    stop: int,
+    x: Array,
+    log_weights: Array,
+    coordinates: Array,
+    bits: int,
+    ordered: Array,
+    normalised: Array,
+    summary: Array,
+    order: Array,
+) -> None:
+    d, _, n = x.shape
+    own, result = np.empty((d, n), x.dtype), np.empty((d, n), x.dtype)
+    axes, none = np.empty((len(coordinates), n), x.dtype), np.empty(0, x.dtype)
+    for row in range(first, stop):
+        for j in range(d):
+            _copy(x[j, row], own[j])
+        for j in range(len(axes)):
+            _copy(coordinates[j, row], axes[j])
+        outputs = (result, normalised[row], summary[row], order[row], none, order[row], none)
+        fused.fill_sorted_cloud(own, log_weights[row], axes, bits, *outputs)
+        for j in range(d):
+            _copy(result[j], ordered[j, row])
