@@ -23,12 +23,14 @@ from sqmc_xp.errors import (
 from sqmc_xp.filtering.batch import particle_filter
 from sqmc_xp.filtering.forecasting import forecast
 from sqmc_xp.filtering.online import OnlineFilter
+from sqmc_xp.inference.batches import log_likelihood, log_likelihoods
 from sqmc_xp.inference.gibbs import particle_gibbs
 from sqmc_xp.inference.maximum_likelihood import fit
 from sqmc_xp.inference.pmmh.driver import pmmh
 from sqmc_xp.inference.replicates import replicate
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.kalman import kalman_smoother
+from sqmc_xp.observations.panel import Panel
 from sqmc_xp.smoothing.additive import smooth_additive
 from sqmc_xp.smoothing.fixed_lag import smooth_fixed_lag
 from sqmc_xp.smoothing.forward import smooth_forward
@@ -48,6 +50,7 @@ __all__ = [
     "FeynmanKac",
     "ModelError",
     "OnlineFilter",
+    "Panel",
     "SqmcError",
     "StateSpaceModel",
     "array_namespace",
@@ -59,6 +62,8 @@ __all__ = [
     "forecast",
     "get_backend",
     "kalman_smoother",
+    "log_likelihood",
+    "log_likelihoods",
     "models",
     "particle_filter",
     "particle_gibbs",

@@ -11,7 +11,7 @@ import numpy as np
 
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
-from tests.examples import MATRICES, THREE_D, case
+from tests.examples import MATRICES, THREE_D, Autoregression, case
 
 N_PARTICLES = 50
 
@@ -176,7 +176,19 @@ def forecasting(n_steps, seed):
     return [ahead.states.mean, ahead.observations.var, ahead.observations.quantile(0.3)]
 
 
+def batch(**options):
+    def scenario(n_steps, seed):
+        y = case("autoregression", n_steps).y
+        params, panel = {"rho": [0.3, 0.6], "noise": [1.0, 1.5]}, sx.Panel([y, y + 1])
+        given = {"n_particles": N_PARTICLES, "seed": seed, **options}
+        return [sx.log_likelihoods(Autoregression, panel, params, **given)]
+
+    return scenario
+
+
 SCENARIOS = {
+    "batch": batch(),
+    "batch-smc": batch(method="smc"),
     "auxiliary": filtering(named("guided"), method="smc", resampling="stratified"),
     "multinomial": filtering(named("chain"), method="smc", resampling="multinomial"),
     "residual": filtering(named("guided"), method="smc", resampling="residual", ess_threshold=1),

@@ -13,8 +13,9 @@ from tests import signatures
 PUBLIC = {
     "sqmc_xp": """
         Backend BackendUnavailableError DataError DegeneracyWarning DegenerateWeightsError
-        FeynmanKac ModelError OnlineFilter SqmcError StateSpaceModel array_namespace asarray
-        available_backends datasets distributions fit forecast get_backend kalman_smoother models
+        FeynmanKac ModelError OnlineFilter Panel SqmcError StateSpaceModel array_namespace asarray
+        available_backends datasets distributions fit forecast get_backend kalman_smoother
+        log_likelihood log_likelihoods models
         particle_filter particle_gibbs plot pmmh qmc register_backend replicate sample_paths
         set_backend simulate smooth_additive smooth_fixed_lag smooth_forward smooth_marginals
         smooth_two_filter to_numpy use_backend""",

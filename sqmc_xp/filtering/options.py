@@ -1,5 +1,6 @@
 """A filter's options and their defaults."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
@@ -11,15 +12,20 @@ from sqmc_xp.qmc._sobol import MOST_POINTS
 from sqmc_xp.qmc._streams import Seed, SeedLike, fixed_seed
 
 
-class FilterOptions(TypedDict, total=False):
-    """The options of `particle_filter`, for the functions that run a filter of their own."""
+class MethodOptions(TypedDict, total=False):
+    """The options of `particle_filter` that choose its algorithm."""
 
-    n_particles: int
     method: str
     proposal: str
     points: Any
     resampling: str | None
     ess_threshold: float | None
+
+
+class FilterOptions(MethodOptions, total=False):
+    """All of its options, for the functions that run a filter of their own."""
+
+    n_particles: int
     history: str
     seed: SeedLike
 
@@ -67,7 +73,7 @@ class Options:
         )
 
     @classmethod
-    def for_one_pass(cls, options: FilterOptions) -> "Options":
+    def for_one_pass(cls, options: Mapping[str, object]) -> "Options":
         """Check the options of a filter that keeps no history."""
         given: dict[str, Any] = dict(options)
         if unknown := sorted(given.keys() - FilterOptions.__annotations__.keys()):

@@ -1,5 +1,6 @@
 """From a user's arguments to the target and the sampler that a filter runs on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +32,7 @@ class Filter:
         """Check the model and the data, and take their snapshots on the current backend."""
         backend = get_backend()
         with activated(backend):
-            fk, labels = _target(model, y, options.proposal, backend)
+            fk, labels = target_of(model, y, options.proposal, backend)
             sampler = options.sampler(backend, fk.dim)
             check_alignment(model, labels.index, fk.n_steps)
             probe(fk, options.n_particles)
@@ -45,12 +46,19 @@ class Filter:
         return step(self.fk, self.sampler, previous, t, families)
 
 
-def _target(model: object, y: Any, proposal: str, backend: Backend) -> tuple[Target[Any], Labels]:
+def target_of(
+    model: object,
+    y: Any,
+    proposal: str,
+    backend: Backend,
+    make_series: Callable[[Backend, Any], Series] = Series,
+) -> tuple[Target[Any], Labels]:
+    """Check the kinds of the model and the data, and join their snapshots."""
     if isinstance(model, StateSpaceModel):
         if y is None:
             raise TypeError("y is missing: a StateSpaceModel needs its observations")
         values, labels = read_observations(y)
-        return StateSpaceTarget(model, backend, Series(backend, values), proposal), labels
+        return StateSpaceTarget(model, backend, make_series(backend, values), proposal), labels
     if isinstance(model, FeynmanKac):
         if y is not None:
             raise TypeError("y must be omitted: a FeynmanKac model carries its own data")

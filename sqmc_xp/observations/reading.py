@@ -22,6 +22,10 @@ class Observations(NamedTuple):
     labels: Labels
 
 
+class SeveralSeries:
+    """The base of `Panel`, which is no single series."""
+
+
 def read_observation(y_t: Any, t: int) -> NDArray[np.float64]:
     """Return the observation of step `t` as an array of shape (1, d_y)."""
     y_t = _loaded(y_t)
@@ -40,6 +44,10 @@ def read_observations(y: Any, *, check_gaps: bool = True) -> Observations:
     """Return a copy of `y`, and its labels."""
     if isinstance(y, Observations):
         return y
+    if isinstance(y, SeveralSeries):
+        raise DataError(
+            "y is a Panel, which only log_likelihood and log_likelihoods take. Give one series."
+        )
     columns, labels = _columns(_loaded(y))
     values = _table(columns, labels)
     labels.check_order()

@@ -1,9 +1,11 @@
 """Observations as a filter reads them, one step at a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import Array, Backend, read_only
+from sqmc_xp.backends import Array, Backend, array_namespace, read_only
 from sqmc_xp.errors import DataError
 
 
@@ -29,3 +31,48 @@ class Series:
         """Return the observed entries of ``y[t]``."""
         row = t - self.first
         return self._packed[row, : self._counts[row]]
+
+
+class SeriesStack:
+    """The series of each row of a batch. They have equal widths, and start at step 0."""
+
+    def __init__(self, backend: Backend, rows: Sequence[Series]) -> None:
+        self._backend, self._rows = backend, rows
+        distinct = list({id(series): series for series in rows}.values())
+        places = {id(series): place for place, series in enumerate(distinct)}
+        self._places = np.array([places[id(series)] for series in rows])
+        ends = np.cumsum([len(series.values) for series in distinct])
+        observed = np.packbits(np.concatenate([series.observed for series in distinct]), axis=1)
+        patterns = np.unique(observed, axis=0, return_inverse=True)[1].ravel()
+        self._patterns = np.split(patterns, ends[:-1])
+        self._packed = None
+        if len(distinct) > 1:
+            longest, xp = max(map(len, self._patterns)), backend.xp
+            padded = [
+                xp.concat([each._packed, backend.full((longest - len(each.values), each.dim), 0.0)])
+                for each in distinct
+            ]
+            self._packed = xp.stack(padded, axis=1)
+
+    def patterns(self, row: int) -> NDArray[np.int64]:
+        """Return a number for each step. Equal ones mean that the same entries were observed."""
+        return self._patterns[int(self._places[row])]
+
+    def of_rows(self, rows: NDArray[np.int64]) -> Series:
+        """Return one series for `rows`, to be read only at steps where their patterns agree."""
+        first, places = self._rows[int(rows[0])], self._places[rows]
+        if (places == places[0]).all():
+            return first
+        return _SeriesOfRows(first, self._packed, self._backend.constant(places))
+
+
+class _SeriesOfRows(Series):
+    """Has the gaps of one row's series, and gives the observed entries of all as (B, 1, k)."""
+
+    def __init__(self, first: Series, packed: Array, places: Array) -> None:
+        vars(self).update(vars(first))
+        self._packed, self._places = packed, places
+
+    def seen(self, t: int) -> Array:
+        entries = self._packed[t, :, : self.count(t)]
+        return array_namespace(entries).take(entries, self._places, axis=0)[:, None, :]

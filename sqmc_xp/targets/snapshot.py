@@ -37,7 +37,7 @@ class _Copier:
         if isinstance(value, np.generic):
             # As a Python number it mixes with any array, and does not widen float32.
             return value.item() if value.dtype.kind in "biuf" else value
-        if _is_numeric_array(value):
+        if is_numeric_array(value):
             return self._backend.snapshot(value)
         if type(value) in (list, tuple):
             return type(value)(map(self.copy, value))
@@ -45,9 +45,7 @@ class _Copier:
             return value._make(map(self.copy, value))
         if type(value) is dict:
             return {key: self.copy(entry) for key, entry in value.items()}
-        if isinstance(value, Model | Distribution | SimpleNamespace) or (
-            dataclasses.is_dataclass(value) and not isinstance(value, type)
-        ):
+        if is_record(value):
             return self._copy_record(value)
         with suppress(TypeError, RuntimeError, copy.Error):  # a lock, say, can only be shared
             value = self._backend.adopt(copy.deepcopy(value))
@@ -58,22 +56,29 @@ class _Copier:
         if id(record) not in self._records:
             twin = self._records[id(record)] = copy.copy(record)
             self.shared.append(type(record))
-            for name, value in _fields(record).items():
+            for name, value in fields_of(record).items():
                 object.__setattr__(twin, name, self.copy(value))
         return self._records[id(record)]
 
 
-def _fields(record: Any) -> dict[str, Any]:
+def is_record(value: Any) -> bool:
+    """Tell whether an object is made of its fields."""
+    return isinstance(value, Model | Distribution | SimpleNamespace) or (
+        dataclasses.is_dataclass(value) and not isinstance(value, type)
+    )
+
+
+def fields_of(record: Any) -> dict[str, Any]:
     """Return an object's attributes, and those arrays that it gets from its class."""
     fields = {}
     for cls in reversed(type(record).__mro__):
         slots = vars(cls).get("__slots__", ())
         for name, value in vars(cls).items():
             is_slot = name in slots and not name.startswith("__") and hasattr(record, name)
-            if is_slot or (hasattr(record, "__dict__") and _is_numeric_array(value)):
+            if is_slot or (hasattr(record, "__dict__") and is_numeric_array(value)):
                 fields[name] = getattr(record, name)
     return fields | getattr(record, "__dict__", {})
 
 
-def _is_numeric_array(value: Any) -> bool:
+def is_numeric_array(value: Any) -> bool:
     return value.dtype.kind in "biuf" if isinstance(value, np.ndarray) else is_device_array(value)

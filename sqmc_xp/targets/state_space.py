@@ -2,6 +2,7 @@
 
 import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -31,13 +32,20 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         self.couples_states = defines("observation_given_previous")
         self._guides_start = proposal != "bootstrap" and defines("initial_proposal")
         self._guides = proposal != "bootstrap" and defines("proposal")
-        self._is_auxiliary = proposal in ("auto", "auxiliary") and defines("log_lookahead")
+        self.is_auxiliary = proposal in ("auto", "auxiliary") and defines("log_lookahead")
+        self.is_guided = self._guides_start or self._guides
         self._must_guide = proposal == "guided"
 
     def with_data(self, y: Series) -> "StateSpaceTarget":
         """Return the same model on other observations."""
         twin = copy.copy(self)
         twin.y, twin.n_steps = y, y.first + len(y.values)
+        return twin
+
+    def with_model(self, model: StateSpaceModel) -> Self:
+        twin = super().with_model(model)
+        if self._guides:  # a model that stands for many rows could not answer this itself
+            twin._doubts_density = self._doubts_density
         return twin
 
     @cached_property
@@ -111,7 +119,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return log_product(log_ratio, self.log_coupling(t, x_prev, x))
 
     def looks_ahead(self, t: int) -> bool:
-        return self._is_auxiliary and self._is_complete(t)
+        return self.is_auxiliary and self._is_complete(t)
 
     def log_lookahead(self, t: int, x_prev: Array) -> Array:
         call = Call(self.backend, self.model, "log_lookahead", t, t, x_prev, self.y.seen(t))

@@ -1,7 +1,8 @@
 """The Feynman-Kac model that the algorithms see, whatever kind of model the user wrote."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Generic, cast
+from typing import Generic, Self, cast
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Target(ABC, Generic[AnyModel]):
     n_steps: int
     couples_states: bool
     """Whether `log_coupling` may depend on ``x_{t-1}``."""
+    is_guided = is_auxiliary = False
+    """Whether at some step it may draw from a proposal, and may look ahead."""
     ties: frozenset[int] = frozenset()
     """The steps whose transition a backward pass has found to have no density."""
 
@@ -35,6 +38,12 @@ class Target(ABC, Generic[AnyModel]):
         self.model, self.shared = snapshot(model, backend)
         self.dim = int(Law(backend, self.model, "initial", 0).result.dim)
         self.sorts_by_state = not self.model._defines("sort_coordinates")
+
+    def with_model(self, model: AnyModel) -> Self:
+        """Return the same target on the snapshot of a model with other numbers."""
+        twin = copy.copy(self)
+        twin.model = model
+        return twin
 
     def fingerprint(self) -> bytes | None:
         """Return a digest of what the model reads from outside its snapshot, if that is known."""

@@ -1,0 +1,141 @@
+"""Many filters in one pass, each with its own model, data and seed, for their likelihoods."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc_xp.backends import Backend, activated, get_backend, to_numpy
+from sqmc_xp.errors import DegenerateWeightsError, SqmcError
+from sqmc_xp.filtering.options import Options
+from sqmc_xp.filtering.passes import STEPS_PER_CHECK, run_pass
+from sqmc_xp.filtering.samplers import Sampler
+from sqmc_xp.filtering.setup import Filter, target_of
+from sqmc_xp.filtering.step import Generation, step
+from sqmc_xp.observations.reading import Observations
+from sqmc_xp.observations.series import Series
+from sqmc_xp.targets.rows import Disagreement, RowsTarget
+from sqmc_xp.targets.stacking import Rows, Stack
+from sqmc_xp.targets.target import Target
+
+
+class Row(NamedTuple):
+    """One filter of a batch."""
+
+    model: Any
+    y: Observations | None
+    seed: int
+    name: str
+    """For messages."""
+
+
+class Outcome(NamedTuple):
+    """What a row's filter found."""
+
+    log_likelihood: float
+    least_ess: float = math.inf
+    at: int = 0
+
+    @classmethod
+    def of(cls, table: NDArray[Any]) -> "Outcome":
+        """Read the summaries of a filter's steps."""
+        return cls(math.fsum(table[:, 0]), table[:, 1].min(), int(table[:, 1].argmin()))
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Say which row an error of a model or its data comes from."""
+    try:
+        yield
+    except DegenerateWeightsError:
+        raise
+    except SqmcError as error:
+        raise type(error)(f"in {name}: {error}") from error
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows that run together. It can be sent to a worker.
+
+    Attributes
+    ----------
+    stack : Stack or None
+        Of these rows' models and perhaps of others.
+    places : ndarray
+        Each row's place in `stack`.
+    """
+
+    rows: Sequence[Row]
+    options: Options
+    stack: Stack | None
+    places: Rows
+
+    def __call__(self) -> list[Outcome]:
+        backend, options = get_backend(), self.options
+        if options.points not in (None, "sobol") or options.resampling == "residual":
+            return list(map(self._alone, self.rows))
+        with activated(backend):
+            targets = self._targets(backend)
+            sampler = options.sampler(backend, targets[0].dim)
+            try:
+                fk = RowsTarget(targets, self.stack, self.places)
+                table = _summaries(fk, sampler.for_rows([row.seed for row in self.rows]))
+            except (SqmcError, ValueError, RuntimeError):
+                # A row is at fault, or has died and left states that its model cannot take, or
+                # the rows' shapes differ. By themselves they tell which.
+                return list(map(self._alone, self.rows))
+        tables = (table[: each.n_steps, k] for k, each in enumerate(targets))
+        return list(map(self._judged, self.rows, tables))
+
+    def _targets(self, backend: Backend) -> list[Target[Any]]:
+        uploaded: dict[int, Series] = {}
+
+        def series(backend: Backend, values: Any) -> Series:
+            if id(values) not in uploaded:
+                uploaded[id(values)] = Series(backend, values)
+            return uploaded[id(values)]
+
+        targets = []
+        for row in self.rows:
+            with naming(row.name):
+                fk, _ = target_of(row.model, row.y, self.options.proposal, backend, series)
+            targets.append(fk)
+        return targets
+
+    def _judged(self, row: Row, table: NDArray[Any]) -> Outcome:
+        if np.isfinite(table).all():
+            return Outcome.of(table)
+        self._alone(row)  # raises if the model is at fault, and not the data
+        return Outcome(-math.inf)
+
+    def _alone(self, row: Row) -> Outcome:
+        with suppress(DegenerateWeightsError), naming(row.name):
+            filter = Filter.prepare(row.model, row.y, replace(self.options, seed=row.seed))
+            _, tables = run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))
+            return Outcome.of(tables[0])
+        return Outcome(-math.inf)
+
+
+def _summaries(fk: RowsTarget, sampler: Sampler) -> NDArray[np.float64]:
+    """Return each step's and row's log-likelihood term, ESS and sum of means, shape (T, B, 3)."""
+    while True:
+        with suppress(Disagreement):  # each time one more part goes row by row
+            table = np.concatenate(list(_stretches(fk, sampler)))
+            fk.require_agreement()
+            return table
+
+
+def _stretches(fk: RowsTarget, sampler: Sampler) -> Iterator[NDArray[np.float64]]:
+    generation: Generation | None = None
+    for start in range(0, fk.n_steps, STEPS_PER_CHECK):
+        queued = []
+        for t in range(start, min(start + STEPS_PER_CHECK, fk.n_steps)):
+            generation = step(fk, sampler, generation, t)  # type: ignore[arg-type]
+            queued.append(generation.cloud.summary)
+        table = to_numpy(fk.backend.xp.stack(queued)).astype(float)
+        means = table[..., 2 : 2 + sampler.dim].sum(axis=-1, keepdims=True)  # NaN if a state is
+        yield np.concatenate([table[..., :2], means], axis=-1)
