@@ -40,6 +40,11 @@ def covariances(d: int) -> tuple[np.ndarray, np.ndarray]:
     return PSI * (0.8 + 0.2 * np.eye(d)), 0.6 + 0.4 * np.eye(d)
 
 
+def batch_parameters() -> np.ndarray:
+    """Return 256 rows of mu, phi and sigma."""
+    return np.random.default_rng(0).uniform([-9.5, 0.85, 0.25], [-8.5, 0.95, 0.4], (256, 3))
+
+
 def serve(prepare: Callable[[Job, np.ndarray], Runner], *, warm_in_full: bool) -> None:
     """Answer jobs until the input ends. Each is warmed up before it is first timed."""
     runners: dict[Job, Runner] = {}

@@ -1,13 +1,23 @@
 """Jobs for sqmc_xp."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import sqmc_xp as sx
 from benchmarks.model import ScalarVolatility, paper_model
-from benchmarks.workers import MU_PRIOR, PHI_PRIOR, PMMH_ITERATIONS, SIGMA_PRIOR, Job, Runner, serve
+from benchmarks.workers import (
+    MU_PRIOR,
+    PHI_PRIOR,
+    PMMH_ITERATIONS,
+    SIGMA_PRIOR,
+    Job,
+    Runner,
+    batch_parameters,
+    serve,
+)
 
 warnings.simplefilter("ignore", sx.DegeneracyWarning)  # small N is measured too
 
@@ -30,6 +40,10 @@ def pmmh(job: Job, y: np.ndarray, seed: int) -> dict[str, Any]:
 def prepare(job: Job, y: np.ndarray) -> Runner:
     if job.task == "pmmh":
         return lambda seed: pmmh(job, y, seed)
+    if job.task == "batch":
+        params = dict(zip(("mu", "phi", "sigma"), batch_parameters().T, strict=True))
+        estimates = partial(sx.log_likelihoods, ScalarVolatility, y, params, n_particles=job.n)
+        return lambda seed: {"log_likelihoods": estimates(seed=seed)}
     model = paper_model(job.d, student=job.variant == "student")
 
     def run_filter(seed: int, history: str) -> Any:
