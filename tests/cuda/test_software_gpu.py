@@ -113,6 +113,18 @@ def test_shuffles_and_votes_stay_in_their_warp(cupy):
     np.testing.assert_array_equal(x.get(), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*Grid size")
+def test_numba_launches_its_own_kernels_on_cupys_arrays(cupy):
+    from numba import cuda
+
+    @cuda.jit
+    def cube(x):
+        x[cuda.grid(1)] **= 3
+
+    cube[2, 4](x := cupy.arange(8.0))
+    np.testing.assert_array_equal(x.get(), np.arange(8.0) ** 3)
+
+
 def test_sorts_and_products_stand_in_for_the_libraries(cupy):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(3, 4, 5)), rng.normal(size=(3, 5, 2))
