@@ -82,14 +82,23 @@ class Batch:
             targets = self._targets(backend)
             sampler = options.sampler(backend, targets[0].dim)
             try:
-                fk = RowsTarget(targets, self.stack, self.places)
-                table = _summaries(fk, sampler.for_rows([row.seed for row in self.rows]))
+                joined = RowsTarget(targets, self.stack, self.places)
+                table = _summaries(joined, sampler.for_rows([row.seed for row in self.rows]))
             except (SqmcError, ValueError, RuntimeError):
                 # A row is at fault, or has died and left states that its model cannot take, or
                 # the rows' shapes differ. By themselves they tell which.
                 return list(map(self._alone, self.rows))
-        tables = (table[: each.n_steps, k] for k, each in enumerate(targets))
-        return list(map(self._judged, self.rows, tables))
+        outcomes = []
+        for k, (row, fk) in enumerate(zip(self.rows, targets, strict=True)):
+            if np.isfinite(own := table[: fk.n_steps, k]).all():
+                outcomes.append(Outcome.of(own))
+            # By itself the row raises, if the fault is its model's. If it gets through, the stack
+            # was wrong. Without a stack only rounding can have saved it, and that must not count.
+            elif self._alone(row).log_likelihood > -math.inf and self.stack is not None:
+                return replace(self, stack=None)()
+            else:
+                outcomes.append(Outcome(-math.inf))
+        return outcomes
 
     def _targets(self, backend: Backend) -> list[Target[Any]]:
         uploaded: dict[int, Series] = {}
@@ -105,12 +114,6 @@ class Batch:
                 fk, _ = target_of(row.model, row.y, self.options.proposal, backend, series)
             targets.append(fk)
         return targets
-
-    def _judged(self, row: Row, table: NDArray[Any]) -> Outcome:
-        if np.isfinite(table).all():
-            return Outcome.of(table)
-        self._alone(row)  # raises if the model is at fault, and not the data
-        return Outcome(-math.inf)
 
     def _alone(self, row: Row) -> Outcome:
         with suppress(DegenerateWeightsError), naming(row.name):

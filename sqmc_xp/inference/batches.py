@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -19,7 +20,11 @@ from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.observations.panel import Panel, paired
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import Seed, SeedLike, Stream
+from sqmc_xp.targets.alignment import check_alignment
+from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.targets.stacking import Stack
+
+_MOST_PROBED = 8
 
 
 def log_likelihood(
@@ -92,15 +97,29 @@ def log_likelihoods(
     settings = Options.for_one_pass(dict(options, n_particles=n_particles, seed=seed))
     data = y if y is None or isinstance(y, Panel) else read_observations(y)
     seeds, rows = _child_seeds(settings.seed), []
-    for i, values in enumerate(_by_row(params)):
+    for i, (name, model) in enumerate(_built(build, _by_row(params))):
+        rows += _rows(model, data, seeds(i), name)
+    terms = _estimates(rows, settings, n_jobs).reshape(-1, len(y) if isinstance(y, Panel) else 1)
+    return np.array([math.fsum(row) for row in terms])
+
+
+def _built(build: Callable[..., Any], table: list[dict[str, Any]]) -> Iterator[tuple[str, Any]]:
+    """Yield each row's name and model. All are built before any runs, so none may change."""
+    for i, values in enumerate(table):
         name = f"row {i} ({', '.join(map(_shown, values.items()))})"
         try:
             model = build(**values)
         except Exception as error:
             raise ModelError(f"in {name}: build raised {type(error).__name__}: {error}") from error
-        rows += _rows(model, data, seeds(i), name)
-    terms = _estimates(rows, settings, n_jobs).reshape(-1, len(y) if isinstance(y, Panel) else 1)
-    return np.array([math.fsum(row) for row in terms])
+        if i == 0:
+            first = partial(fingerprint, [model], getattr(build, "__module__", None) or "")
+            before = first()
+        elif (i.bit_count() == 1 or i == len(table) - 1) and first() != before:
+            raise ModelError(
+                f"by {name}, build has changed the model that it returned for row 0. It must make "
+                "a new model each time, with new arrays, and set no global that the model reads."
+            )
+        yield name, model
 
 
 def _by_row(params: Any) -> list[dict[str, Any]]:
@@ -160,13 +179,15 @@ def _batches(
     kinds = defaultdict(list)
     for k, (model, y, _, _) in enumerate(rows):
         kinds[type(model).__qualname__, y and y.values.shape[1]].append(k)
+        check_alignment(model, y and y.labels.index, _length(rows[k]))
     for members in kinds.values():
-        first = rows[members[0]]
-        with naming(first.name):  # which also looks for mistakes in the model
-            dim = Filter.prepare(first.model, first.y, options).fk.dim
+        stack = Stack.of([rows[k].model for k in members])
+        unlike = stack.extremes(np.arange(len(members)))[:_MOST_PROBED] if stack else [0, -1]
+        for model, y, _, name in (rows[members[place]] for place in unlike):
+            with naming(name):  # preparing a filter looks for mistakes in its model
+                dim = Filter.prepare(model, y, options).fk.dim
         fitting = get_backend().block_size() // (options.n_particles * dim)
         size = max(min(fitting, -(-len(members) // n_workers)), 1)
-        stack = Stack.of([rows[k].model for k in members])
         lengths = np.array([_length(rows[k]) for k in members])
         waiting = np.argsort(-lengths, kind="stable")
         while waiting.size:

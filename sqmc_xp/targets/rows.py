@@ -1,11 +1,12 @@
 """The targets of many filters as one, on states of shape (B, N, d).
 
-Each part of a step is one call of a stacked model, for all the rows that have the same entries of
-`y` there. Code that was written for one row can go wrong on a stack, also in silence and only at
-some steps. So every such call is repeated by two rows' own models on a few particles. A part
-that raises or disagrees is from then on done row by row.
+Each part of a step is one call of a stacked model, for all the rows that are of one kind and have
+the same entries of `y` there. Code that was written for one row can go wrong on a stack, also in
+silence and only at some steps. So every such call is repeated by two rows' own models on a few
+particles. A part that raises or disagrees is done row by row, from the first step again.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -58,6 +59,14 @@ class _Group(NamedTuple):
 
     fk: Target[Any]
     extremes: Rows
+    size: int
+
+    def witnesses(self, n_calls: int) -> set[int]:
+        """Return the places to check: at first all the extremes, then one of them and another."""
+        if n_calls == 1:
+            return set(self.extremes.tolist())
+        extreme = int(self.extremes[n_calls % len(self.extremes)])
+        return {extreme, (extreme + 1 + n_calls % max(self.size - 1, 1)) % self.size}
 
 
 class RowsTarget:
@@ -80,14 +89,17 @@ class RowsTarget:
         self._y = None
         if isinstance(targets[0], StateSpaceTarget):
             self._y = SeriesStack(self.backend, [fk.y for fk in targets])  # type: ignore[attr-defined]
+        kinds = list({fk.kind for fk in targets})
         for row, fk in enumerate(targets):
-            self._patterns[: fk.n_steps, row] = 0 if self._y is None else self._y.patterns(row)
+            gaps = 0 if self._y is None else self._y.patterns(row)
+            self._patterns[: fk.n_steps, row] = gaps * len(kinds) + kinds.index(fk.kind)
         self._everyone = np.arange(len(targets))
         self._is_uniform = (self._patterns == self._patterns[:, :1]).all(axis=1).tolist()
         self._looking_ahead = [fk for fk in targets if fk.is_auxiliary]
         self._sorts_by_state = all(fk.sorts_by_state for fk in targets)
         self._groups: dict[bytes, _Group] = {}
         self._by_row: set[Part] = set()
+        self._n_calls = Counter[Part]()  # of the stack
         self._comparisons: list[tuple[Part, Array]] = []
 
     def initial(self) -> _Kernel:
@@ -144,8 +156,11 @@ class RowsTarget:
                 result = part(group.fk, t, *arrays)
             except Exception:  # if a row's own model is at fault, that will raise again
                 self._by_row.add(part)
+                if self._n_calls[part]:  # which casts doubt on those before
+                    raise Disagreement from None
             else:
-                for k in {int(group.extremes[t % len(group.extremes)]), t % len(rows)}:
+                self._n_calls[part] += 1
+                for k in group.witnesses(self._n_calls[part]):
                     self._compare(part, t, rows[k], k, arrays, result)
                 return result
         xp = self.backend.xp
@@ -159,7 +174,7 @@ class RowsTarget:
         few = (k, slice(0, n, max(n // _SAMPLE_SIZE, 1)), ...)
         expected = part(self._targets[row], t, *(array[few] for array in arrays))
         self._comparisons.append((part, self.backend.xp.stack([result[few], expected])))
-        if len(self._comparisons) == _COMPARISONS_PER_DOWNLOAD:
+        if len(self._comparisons) >= _COMPARISONS_PER_DOWNLOAD:
             self.require_agreement()
 
     def _group(self, stack: Stack, rows: Rows) -> _Group:
@@ -170,5 +185,5 @@ class RowsTarget:
             fk = first.with_model(snapshot(stack.model(places), first.backend)[0])
             if self._y is not None:
                 fk.y = self._y.of_rows(rows)
-            group = self._groups[key] = _Group(fk, stack.extremes(places))
+            group = self._groups[key] = _Group(fk, stack.extremes(places), len(rows))
         return group

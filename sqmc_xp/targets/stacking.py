@@ -75,6 +75,10 @@ class Stack:
             raise _Unlike
         if ((column == column[0]) | ((column != column) & (column[0] != column[0]))).all():
             return lambda rows: first
+        if is_numeric_array(first) and (np.nan_to_num(column) % 1 == 0).all():
+            # Such as dates. `t in self.dates` would look through all the rows, and be wrong at
+            # too few steps and rows for a sample to show.
+            raise _Unlike
         self._columns.append(column)
         # As a Python number, an int would mix with reals on any backend.
         column = column.astype(float) if column.dtype.kind != "b" and column.ndim == 1 else column

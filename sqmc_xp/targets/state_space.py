@@ -42,6 +42,10 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         twin.y, twin.n_steps = y, y.first + len(y.values)
         return twin
 
+    @property
+    def kind(self) -> tuple[bool, ...]:
+        return *super().kind, self._guides, self._guides and self._doubts_density
+
     def with_model(self, model: StateSpaceModel) -> Self:
         twin = super().with_model(model)
         if self._guides:  # a model that stands for many rows could not answer this itself

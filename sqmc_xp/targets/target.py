@@ -39,6 +39,11 @@ class Target(ABC, Generic[AnyModel]):
         self.dim = int(Law(backend, self.model, "initial", 0).result.dim)
         self.sorts_by_state = not self.model._defines("sort_coordinates")
 
+    @property
+    def kind(self) -> tuple[bool, ...]:
+        """Equal for two models of a class if the filter calls the same methods of both."""
+        return self.couples_states, self.is_guided, self.is_auxiliary
+
     def with_model(self, model: AnyModel) -> Self:
         """Return the same target on the snapshot of a model with other numbers."""
         twin = copy.copy(self)

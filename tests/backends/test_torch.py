@@ -132,6 +132,15 @@ def test_a_network_can_be_simulated_and_sent_to_workers(torch):
     np.testing.assert_array_equal(alone.values, spread.values)
 
 
+def test_a_batch_shares_a_network(torch):
+    network, twin = linear_network(torch)
+    y, params = [0.3, 1.0, -0.5], {"row": [0, 1, 2]}
+    with sx.use_backend("torch"):
+        found = sx.log_likelihoods(lambda row: Neural(network), y, params, seed=0)
+    expected = sx.log_likelihoods(lambda row: twin, y, params, proposal="bootstrap", seed=0)
+    np.testing.assert_allclose(found, expected)
+
+
 def test_layers_that_work_in_place_change_no_particle(torch):
     def results(inplace):
         model = Neural(layer := torch.nn.ReLU(inplace=inplace))

@@ -133,6 +133,72 @@ def test_one_odd_row_among_many_is_found():
 
 
 @dataclass(frozen=True)
+class Interventions(Autoregression):
+    dates: np.ndarray = None
+
+    def transition(self, t, x_prev):
+        return dist.Normal(0.5 * x_prev + (4.0 if t in self.dates else 2.0), 1.0)
+
+
+def leverage(rho):
+    return sx.models.StochasticVolatility(rho, 0.9, 0.3, [[1, rho], [rho, 1]])
+
+
+def guided(sd):
+    return sx.models.LinearGaussian(0.5, sd**2, 1, 1, 4, 1)
+
+
+@pytest.mark.parametrize(
+    ("build", "y", "params"),
+    [
+        (lambda d: Interventions(dates=d), Y[:9], {"d": np.array([[2, 5]] * 5 + [[2, 7], [2, 5]])}),
+        (lambda n: sx.models.BinomialAR(0, 0.5, 0.5, n), [3, 4, 2, 5] * 3, {"n": [6, 40, 12]}),
+        (leverage, Y[:2], {"rho": [0.0, 0.0, -0.8, 0.0, -0.4, 0.0]}),
+        (guided, Y[:2], {"sd": [1.0, 0.5, 0.7, 2.0, 0.0, 0.9]}),
+    ],
+    ids=["dates", "sizes", "leverage", "noiseless"],
+)
+def test_rows_that_differ_at_few_steps_or_in_kind(build, y, params):
+    assert np.isfinite(assert_as_alone(build, y, params)).all()
+
+
+def test_a_covariate_that_differs_is_not_read_across_the_rows():
+    class Shifted(Interventions):
+        def transition(self, t, x_prev):
+            return dist.Normal(0.5 * x_prev + self.dates[t], 1.0)
+
+    covariates = np.random.default_rng(0).normal(2, 1, (3, 6))
+    assert_as_alone(lambda u: Shifted(dates=u), Y[:6], {"u": covariates})
+
+
+@pytest.mark.parametrize("through", ["array", "closure"])
+def test_a_build_that_changes_its_earlier_models_is_refused(through):
+    shared = np.zeros(1)
+
+    class Reading(Autoregression):
+        def transition(self, t, x_prev):
+            return dist.Normal(shared * x_prev, 1.0)
+
+    def build(rho):
+        shared[0] = rho
+        return Autoregression(shared) if through == "array" else Reading()
+
+    with pytest.raises(sx.ModelError, match="build has changed the model"):
+        sx.log_likelihoods(build, Y[:3], {"rho": [0.1, 0.5, 0.9]})
+
+
+def test_a_misaligned_covariate_is_noticed_in_any_series():
+    class Shifted(Interventions):
+        def transition(self, t, x_prev):
+            return dist.Normal(0.5 * x_prev + float(self.dates[t]), 1.0)
+
+    plain = pd.Series(np.linspace(1, 2, 6))
+    models = [Shifted(dates=each) for each in (plain, plain[::-1], plain)]
+    with pytest.warns(UserWarning, match="pandas object dates"):
+        sx.log_likelihood(models, sx.Panel([Y[:6]] * 3), seed=0)
+
+
+@dataclass(frozen=True)
 class Guided(Autoregression):
     def proposal(self, t, x_prev, y):
         return dist.Normal((self.rho * x_prev + self.drift + y) / 2, 0.8)
