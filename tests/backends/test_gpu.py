@@ -40,6 +40,8 @@ def fake_machine(monkeypatch, driver=13000, devices=1, numba_cuda="0.30.4", nump
 def _private_registry(monkeypatch):
     kept = {key: backend for key, backend in registry._instances.items() if key[0] != "cupy"}
     monkeypatch.setattr(registry, "_instances", kept)
+    # The real PyTorch cannot be imported while stand-ins are among the modules.
+    monkeypatch.setitem(registry._factories, "torch", lambda: sx.Backend(np))
     monkeypatch.setattr(registry, "_default", registry.resolve("strict", "float64"))
 
 
