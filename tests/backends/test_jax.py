@@ -13,7 +13,7 @@ def test_check_passes():
     code = registration + "from sqmc_xp.cli import main; main(['check', '--backend', 'jax'])"
     # Most of the time goes on compiling each operation for each shape.
     report = run_python(
-        "import sqmc_xp as sx\n" + code, JAX_DISABLE_MOST_OPTIMIZATIONS="1", timeout=1500
+        "import sqmc_xp as sx\n" + code, JAX_DISABLE_MOST_OPTIMIZATIONS="1", timeout=3000
     )
     assert "Backend jax, float32" in report
     assert report.endswith(" 0 failed\n"), report
