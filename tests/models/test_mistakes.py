@@ -143,9 +143,15 @@ def test_a_dropped_axis_is_found_when_all_the_sizes_coincide(backend, first_bad_
         sx.particle_filter(model, np.ones((3, 3)), n_particles=3)
 
 
-def test_a_change_in_place_is_found_on_every_backend(backend):
-    with pytest.raises(sx.ModelError, match="must not be changed in place"):
-        sx.particle_filter(variant(observation=in_place), Y, n_particles=32)
+def test_a_change_in_place_is_found_or_does_no_harm(backend):
+    def mean(observation):
+        return sx.particle_filter(variant(observation=observation), Y, n_particles=32, seed=0).mean
+
+    if backend.name == "torch":  # where a model gets copies, since layers often work in place
+        np.testing.assert_array_equal(mean(in_place), mean(lambda s, t, x: dist.Normal(x + 1, 1.0)))
+    else:
+        with pytest.raises(sx.ModelError, match="must not be changed in place"):
+            mean(in_place)
 
 
 def test_a_subclass_cannot_lose_its_observation_to_leverage():
