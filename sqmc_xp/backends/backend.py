@@ -79,7 +79,7 @@ class Backend:
         self.dtype: Any = self.xp.float64
         self._dtype_name = "float64"
         self._array_type = type(example)
-        self._on_host = self._never_waits = isinstance(example, np.ndarray)
+        self._on_host = isinstance(example, np.ndarray)
         self._asked_device: str | int | None = None
         self._special = special
         self._free_device_memory = free_memory
@@ -158,9 +158,6 @@ class Backend:
         """Move a host array to the device, at most once if it is small and recurs."""
         if self._on_host:
             return host
-        if host.size == 1:
-            dtype = getattr(self.xp, host.dtype.name)
-            return self.xp.full(host.shape, host.item(), dtype=dtype, device=self.device)
         if host.size > _LARGEST_CACHED_UPLOAD:
             return self.upload(host)
         return _cached_upload(self, host.tobytes(), host.shape, host.dtype)
@@ -180,18 +177,6 @@ class Backend:
     def arange(self, n: int) -> Array:
         """Return the indices ``0 .. n - 1``."""
         return self.xp.arange(n, dtype=self.xp.int64, device=self.device)
-
-    def is_surely_none(self, mask: Array) -> bool:
-        """Tell whether no entry is true. Where looking would wait for a device, say no."""
-        return self._never_waits and not mask.any()
-
-    def known(self, flags: Array) -> Array:
-        """Return `flags` as one bool, unless they differ or looking would wait for a device."""
-        if not self._never_waits:
-            return flags
-        if getattr(flags, "ndim", 0) == 0:
-            return bool(flags)
-        return flags if bool(flags.any()) != (is_all := bool(flags.all())) else is_all
 
     def special(self, name: str, *arguments: Array) -> Array:
         """Evaluate the function that `scipy.special` knows as `name`."""
@@ -239,4 +224,7 @@ class Backend:
 def _cached_upload(
     backend: Backend, content: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> Array:
-    return backend.upload(np.frombuffer(content, dtype).reshape(shape).copy())
+    host, xp = np.frombuffer(content, dtype).reshape(shape), backend.xp
+    if host.size == 1:  # which may be new at each step, and needs no transfer
+        return xp.full(shape, host.item(), dtype=getattr(xp, dtype.name), device=backend.device)
+    return backend.upload(host.copy())

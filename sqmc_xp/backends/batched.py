@@ -14,9 +14,10 @@ from array_api_compat import device
 from sqmc_xp.backends.arrays import Array, array_namespace, to_numpy
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable import hilbert, points, weights
+from sqmc_xp.backends.stages import Stages
 
 
-class BatchKernels:
+class BatchKernels(Stages):
     """The portable versions. Where one long cloud can stand for all, `single` does the work."""
 
     def __init__(self, single: Kernels) -> None:
@@ -51,9 +52,6 @@ class BatchKernels:
             passed = xp.where(self.gather(cdf, further - 1) <= targets, further, passed)
         return passed
 
-    def stratified(self, masses: Array, n: int, keys: Array) -> Array:
-        return self.inverse_cdf(masses, self.strata(n, keys, False, masses))
-
     def hilbert_order(self, x: Array, bits: int) -> Array:
         xp, (n_rows, n, d), single = array_namespace(x), x.shape, self.single
         centre, scale = xp.unstack(hilbert.standardiser(x)[..., None, :])
@@ -63,9 +61,6 @@ class BatchKernels:
         # A second, stable sort parts the rows again.
         by_row = single.key_order((order // n)[None, :], n_rows.bit_length())
         return xp.reshape(single.gather(order, by_row) % n, (n_rows, n))
-
-    def sorted_cloud(self, *arguments: Any) -> tuple[Array, Array, Array, Array, Array | None]:
-        return Kernels.sorted_cloud(self, *arguments)  # type: ignore[arg-type]
 
 
 class RowByRow(BatchKernels):

@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,9 +9,6 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.backend import Backend
-from sqmc_xp.backends.batched import BatchKernels
-from sqmc_xp.backends.kernels import Kernels
-from sqmc_xp.backends.portable import gaussian
 from sqmc_xp.errors import BackendUnavailableError
 
 _INSTALL = (
@@ -50,10 +46,8 @@ class _CuPy(Backend):
         cuda = _import_kernels()
         special = SimpleNamespace(**vars(cupyx.scipy.special) | cuda.SPECIAL)
         super().__init__(array_api_compat.cupy, card, special=special)
-        self.kernels = Kernels(
-            **cuda.KERNELS, gaussian_ppf=partial(gaussian.ppf, quantile=special.ndtri)
-        )
-        self.batch_kernels = BatchKernels(self.kernels)
+        self.kernels = cuda.FusedKernels(**cuda.KERNELS)
+        self.batch_kernels = cuda.FusedBatchKernels(self.kernels)
         self._cupy, self._free_device_memory = cupy, self._free_on_card
 
     def describe_device(self) -> str:

@@ -4,13 +4,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.portable import backward, counts, gaussian, grid, hilbert, points, weights
+from sqmc_xp.backends.portable import (
+    backward,
+    counts,
+    gaussian,
+    grid,
+    hilbert,
+    mixtures,
+    points,
+    weights,
+)
 from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.backends.portable.counts import Special
+from sqmc_xp.backends.stages import Stages
 
 
 @dataclass(frozen=True, slots=True)
-class Kernels:
+class Kernels(Stages):
     """One function for each operation. The portable defaults are the definitions."""
 
     sobol: Callable[[Array, int, int | None, bool, object], Array] = points.sobol
@@ -19,6 +29,7 @@ class Kernels:
 
     gaussian_ppf: Callable[[Array, Array, Array | None, Array | None], Array] = gaussian.ppf
     gaussian_logpdf: Callable[[Array, Array, Array | None, Array | None], Array] = gaussian.logpdf
+    mixture_ppf: Callable[[Array, Array, Array, Array, Special], Array] = mixtures.ppf
     count_ppf: Callable[[int, Array, Array, Array, Array, Special], Array] = counts.ppf
     count_logpdf: Callable[[int, Array, Array, Array, Array, Special], Array] = counts.logpdf
 
@@ -40,33 +51,3 @@ class Kernels:
     grid_spread: Callable[[Array, Array, tuple[int, ...], float, int], Array] = grid.grid_spread
     grid_read: Callable[[Array, Array, float, int], Array] = grid.grid_read
     column_draws: Callable[[Array, Array], Array] = grid.column_draws
-
-    # Stages that follow each other at every step. A subclass may fuse them.
-
-    def stratified(self, weights: Array, n: int, key: int) -> Array:
-        """Resample a cloud with one tick from each of `n` strata."""
-        return self.inverse_cdf(weights, self.strata(n, key, False, weights))
-
-    def sorted_cloud(
-        self,
-        x: Array,
-        log_weights: Array,
-        coordinates: Array,
-        bits: int,
-        labels: Array | None = None,
-        ancestors: Array | None = None,
-    ) -> tuple[Array, Array, Array, Array, Array | None]:
-        """Put a cloud in the Hilbert order of its `coordinates`, and `summarise` it.
-
-        Returns the particles, their normalised log-weights, the summary, the order, and in
-        that order the real `labels` of their `ancestors`, if there are any.
-        """
-        order = self.hilbert_order(coordinates, bits)
-        x = self.gather(x, order)
-        if labels is not None:
-            labels = self.gather(self.gather(labels, ancestors), order)
-        return x, *self.summarise(x, self.gather(log_weights, order)), order, labels
-
-    def hilbert_order(self, x: Array, bits: int) -> Array:
-        """Return the order of an (n, d) cloud along the curve, with `bits` digits an axis."""
-        return self.key_order(self.hilbert_keys(x, self.standardiser(x), bits), x.shape[1] * bits)

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.backend import Backend
-from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.errors import BackendUnavailableError
 
 _SPECIAL = {name: getattr(torch.special, name) for name in ("gammaln", "erf", "erfinv", "log_ndtr")}
@@ -89,7 +88,6 @@ class _OnTheCpu(_Torch):
         from sqmc_xp.backends import cpu  # numba is slow to import
 
         super().__init__(torch, device)
-        self._never_waits = True
         kernels = cpu.FusedKernels(**cpu.KERNELS)
         self.kernels = _for_tensors(kernels)
         self.batch_kernels = _for_tensors(cpu.CpuBatchKernels(kernels))
@@ -102,17 +100,24 @@ def _for_tensors(kernels: object) -> Any:
 
 
 def _on_tensors(kernel: Callable[..., Any], *arguments: Any) -> Any:
-    result = kernel(*map(_as_numpy, arguments))
-    return tuple(map(_as_tensor, result)) if type(result) is tuple else _as_tensor(result)
+    return _as_tensor(kernel(*map(_as_numpy, arguments)))
 
 
 def _as_numpy(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         return (value.detach() if value.requires_grad else value).numpy()
-    if isinstance(value, GaussianSources):
-        return GaussianSources(*map(_as_numpy, value))
+    if isinstance(value, tuple):
+        return _mapped(_as_numpy, value)
+    if callable(value):  # a resampling scheme, which works on tensors
+        return lambda *arguments: _as_numpy(value(*map(_as_tensor, arguments)))
     return _NUMPY_DTYPES[value] if isinstance(value, torch.dtype) else value
 
 
-def _as_tensor(array: Any) -> Any:
-    return None if array is None else torch.from_numpy(np.asarray(array))
+def _as_tensor(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return torch.from_numpy(np.asarray(value))
+    return _mapped(_as_tensor, value) if isinstance(value, tuple) else value
+
+
+def _mapped(function: Callable[[Any], Any], values: tuple[Any, ...]) -> Any:
+    return getattr(values, "_make", tuple)(map(function, values))

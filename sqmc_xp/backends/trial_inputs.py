@@ -1,80 +1,22 @@
-"""Awkward inputs for each kernel, and the comparison with its portable version on NumPy."""
+"""Awkward inputs for each kernel and stage."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends.arrays import to_numpy
 from sqmc_xp.backends.backend import Backend
-from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable import counts, hilbert
 from sqmc_xp.backends.portable.backward import GaussianSources, gaussian_block
+from sqmc_xp.backends.stages import Favour, Strata
 
 Inputs: TypeAlias = Iterator[tuple[Any, ...]]
 Trial: TypeAlias = Callable[[np.random.Generator, int], Inputs]
 
 _KEY = 0xF1234567_89ABCDEF  # the top bit is set, which a signed type would mangle
-_DTYPE, _SPECIAL = object(), object()  # stand for the backend's dtype and special functions
+DTYPE, SPECIAL = object(), object()  # stand for the backend's dtype and special functions
 _LIKE = np.zeros(0)
-
-
-def mismatch(backend: Backend, kernel: str, n: int, *, first_only: bool = False) -> str | None:
-    """Run a kernel on about `n` particles, and describe how it departs from its definition."""
-    real, on_host = np.dtype(backend.dtype_name), Backend(np)._selected(*backend.selection)
-
-    def rounded(array: NDArray[Any]) -> NDArray[Any]:
-        return array.astype(real) if array.dtype.kind == "f" else array
-
-    def moved(array: NDArray[Any]) -> Any:
-        return backend.upload(rounded(array))
-
-    with np.errstate(all="ignore"):
-        trials = TRIALS[kernel](np.random.default_rng(n), n)
-        chosen = list(itertools.islice(trials, 1 if first_only else None))
-    for k, inputs in enumerate(chosen):
-        with backend.on_device(), np.errstate(all="ignore"):
-            expected = getattr(Kernels(), kernel)(*_convert(inputs, rounded, on_host))
-            try:
-                found = getattr(backend.kernels, kernel)(*_convert(inputs, moved, backend))
-                backend.synchronize()
-            except Exception as error:  # a compiler or a driver can raise anything
-                return f"{kernel} in {real} raises {type(error).__name__}: {error}"
-        pairs = (
-            zip(found, expected, strict=True) if type(expected) is tuple else [(found, expected)]
-        )
-        for ours, theirs in pairs:
-            if difference := _difference(to_numpy(ours), theirs):
-                return f"{kernel} in {real} (input {k}, n={n}): {difference}"
-    return None
-
-
-def _convert(inputs: tuple[Any, ...], place: Callable[[Any], Any], backend: Backend) -> list[Any]:
-    def convert(value: Any) -> Any:
-        if isinstance(value, GaussianSources):
-            return GaussianSources(*map(convert, value))
-        if isinstance(value, np.ndarray):
-            return place(value)
-        return backend.dtype if value is _DTYPE else backend.special if value is _SPECIAL else value
-
-    return [convert(value) for value in inputs]
-
-
-def _difference(found: NDArray[Any], expected: NDArray[Any]) -> str | None:
-    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
-        return f"got {found.dtype} {found.shape}, not {expected.dtype} {expected.shape}"
-    if expected.dtype.kind == "f":
-        tolerance = 1e-10 if expected.itemsize == 8 else 1e-3
-        floor = tolerance * np.median(np.where(np.isfinite(expected), np.abs(expected), 0)) / 10
-        floor += np.finfo(expected.dtype).tiny * 2**20  # kernels may flush what nearly underflows
-        same = np.isclose(found, expected, rtol=tolerance, atol=floor, equal_nan=True)
-    else:
-        same = found == expected
-    if same.all():
-        return None
-    return f"{(~same).sum()} of {same.size} differ, as {found[~same][0]} for {expected[~same][0]}"
 
 
 def _log_weights(rng: np.random.Generator, n: int) -> NDArray[Any]:
@@ -96,9 +38,9 @@ def _lower(rng: np.random.Generator, d: int) -> NDArray[Any]:
 
 def _sobol(rng: np.random.Generator, n: int) -> Inputs:
     directions = rng.integers(2**32, size=(3, max((n - 1).bit_length(), 1)))
-    yield directions, n, _KEY, True, _DTYPE
-    yield directions, n, _KEY, False, _DTYPE
-    yield directions[1:2], n, None, False, _DTYPE
+    yield directions, n, _KEY, True, DTYPE
+    yield directions, n, _KEY, False, DTYPE
+    yield directions[1:2], n, None, False, DTYPE
 
 
 def _uniforms(rng: np.random.Generator, n: int) -> Inputs:
@@ -120,6 +62,14 @@ def _gaussian(rng: np.random.Generator, n: int) -> Inputs:
     yield u, loc, scale * [-1, -1, 1], None
 
 
+def _mixture_ppf(rng: np.random.Generator, n: int) -> Inputs:
+    u, locs, scales = rng.random((n, 1)), rng.normal(size=(n, 3)), rng.uniform(0.7, 2, (n, 3))
+    yield u, np.array([0.25, 0.25, 0.5]), locs, scales, SPECIAL
+    yield u**4, rng.dirichlet([4, 4], n), locs[0, :2], scales[:, :1], SPECIAL
+    yield u, np.array([0.25, 0, 0.75]), locs * [0, 1, 1], scales * [0, 1, 1], SPECIAL
+    yield u[:5, None], np.array([0.5, 0.5]), locs[:, :2], np.sign(u - 0.5), SPECIAL
+
+
 def _count_laws(rng: np.random.Generator, n: int) -> Iterator[tuple[Any, ...]]:
     """Yield counts within two deviations of their means, and their laws."""
     size, p = np.ceil(10 ** rng.uniform(0, 2.5, (n, 2))), rng.integers(4, 61, (n, 1)) / 64
@@ -130,7 +80,7 @@ def _count_laws(rng: np.random.Generator, n: int) -> Iterator[tuple[Any, ...]]:
     ):
         k = np.round(mean + rng.uniform(-2, 2, (n, 2)) * var**0.5)
         k = np.clip(k, 0, size if family == counts.BINOMIAL else None)
-        yield family, k, size, p, 1 - p, _SPECIAL
+        yield family, k, size, p, 1 - p, SPECIAL
 
 
 def _count_logpdf(rng: np.random.Generator, n: int) -> Inputs:
@@ -145,7 +95,7 @@ def _count_ppf(rng: np.random.Generator, n: int) -> Inputs:
         # Amid the mass of a count, where rounding cannot change the draw.
         u = counts.cdf(family, k, size, p, q, special)
         u -= np.exp(counts.logpdf(family, k, size, p, q, special)) / 2
-        yield family, u, np.where(rng.random((n, 2)) < 0.1, -1, size), p, q, _SPECIAL
+        yield family, u, np.where(rng.random((n, 2)) < 0.1, -1, size), p, q, SPECIAL
 
 
 def _standardiser(rng: np.random.Generator, n: int) -> Inputs:
@@ -232,7 +182,7 @@ def _grid_factors(rng: np.random.Generator, n: int) -> Inputs:
 
 
 def _grid_spread(rng: np.random.Generator, n: int) -> Inputs:
-    for shape in ((9, 6), (5,), (3, 7, 8)):
+    for shape in ((9, 6), (37,), (5, 7, 8)):
         yield rng.uniform(0, 3, (n, len(shape))), _weights(rng, n), shape, 6.0, 256
 
 
@@ -248,12 +198,63 @@ def _column_draws(rng: np.random.Generator, n: int) -> Inputs:
     yield masses, u
 
 
+def _select(rng: np.random.Generator, n: int) -> Inputs:
+    # Few weights, and of two sizes, so that rounding is most unlikely to change a draw.
+    weights, x, lookahead = np.zeros(n), rng.normal(size=(n, 3)), rng.normal(size=n)
+    weights[rng.integers(n, size=16)] = np.tile([1, 3], 8)
+    log_weights, summary = np.log(weights / weights.sum()), np.array([0.7, 0.6 * n, *x[0], 1, 1, 1])
+    own, favour = _log_weights(rng, n), Favour(log_weights, summary, lookahead)
+    yield x, own, favour, np.array(0.7), n, Strata(_KEY)
+    yield x, own, favour, np.array(0.5), n, Strata(_KEY)
+    yield x, log_weights, Favour(log_weights, summary), 0.7, n, Strata(_KEY, True)
+    yield x, log_weights, Favour(log_weights, summary), None, n // 3 + 2, Strata(None)
+
+
+def _live_particles(rng: np.random.Generator, n: int) -> Inputs:
+    yield rng.normal(size=(n, 2)), _log_weights(rng, n).round()
+
+
+def _weigh(rng: np.random.Generator, n: int) -> Inputs:
+    lineage = rng.random(n + 3), rng.integers(n + 3, size=n)
+    for d, n_axes, bits in ((2, 2, 4), (3, 1, 6), (9, 9, 3), (1, 40, 2)):
+        # Few values, so that rounding is most unlikely to change a cell.
+        coordinates = rng.integers(7, size=(n, n_axes)) ** 1.5 * (np.arange(n_axes) != 5)
+        x, log_weights = rng.normal(size=(n, d)) + 10, _log_weights(rng, n)
+        yield x, log_weights - 500, rng.normal(size=n), coordinates, bits, *lineage
+    yield x, log_weights, -3.0, None, 0, *lineage
+    yield x, np.where(np.arange(n) == n - 1, np.nan, log_weights), 0.0, None, 0, None, None
+
+
+def _reweigh(rng: np.random.Generator, n: int) -> Inputs:
+    yield rng.normal(size=(n, 2)) + 10, _weights(rng, n)
+
+
+def _whiten(rng: np.random.Generator, n: int) -> Inputs:
+    loc, scale, lower = rng.normal(size=(n, 3)), rng.uniform(0.5, 2, (n, 3)), _lower(rng, 3)
+    for noise in ((scale[0], lower), (None, None), (scale[:, :1], None), (scale, lower)):
+        yield loc, *noise, _log_weights(rng, n), rng.normal(size=(n // 2 + 3, 3))
+
+
+def _frame(rng: np.random.Generator, n: int) -> Inputs:
+    sources = GaussianSources(rng.normal(size=(n, 2)), _log_weights(rng, n) - 500)
+    yield sources, rng.normal(size=(n // 2 + 3, 2)), 3.0
+
+
+def _unsort(rng: np.random.Generator, n: int) -> Inputs:
+    yield from ((values, rng.permutation(n)) for values in (np.arange(n), rng.random((n, 2))))
+
+
+def _place_paths(rng: np.random.Generator, n: int) -> Inputs:
+    yield rng.normal(size=(9, 2)), rng.integers(-1, 9, n)
+
+
 TRIALS: dict[str, Trial] = {
     "sobol": _sobol,
     "uniforms": _uniforms,
     "strata": _strata,
     "gaussian_ppf": _gaussian,
     "gaussian_logpdf": _gaussian,
+    "mixture_ppf": _mixture_ppf,
     "count_ppf": _count_ppf,
     "count_logpdf": _count_logpdf,
     "standardiser": _standardiser,
@@ -271,4 +272,12 @@ TRIALS: dict[str, Trial] = {
     "grid_spread": _grid_spread,
     "grid_read": _grid_read,
     "column_draws": _column_draws,
+    "select": _select,
+    "live_particles": _live_particles,
+    "weigh": _weigh,
+    "reweigh": _reweigh,
+    "whiten": _whiten,
+    "frame": _frame,
+    "unsort": _unsort,
+    "place_paths": _place_paths,
 }

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,13 @@ from sqmc_xp.backends import Array, Backend, array_namespace, get_backend, to_nu
 from sqmc_xp.backends.arrays import host_twin
 from sqmc_xp.distributions.base import Distribution, log_bound_of
 from sqmc_xp.distributions.componentwise import clamp
-from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS, Probabilities, observed_indices
+from sqmc_xp.distributions.gaussian import Gaussian
+from sqmc_xp.distributions.parameters import (
+    KEEP_THE_LAST_AXIS,
+    Probabilities,
+    observed_indices,
+    operand,
+)
 
 
 class _Composite(Distribution):
@@ -90,8 +96,8 @@ class Independent(_Composite):
 class Mixture(_Composite):
     """One of several laws, chosen at random.
 
-    Drawing from it inverts its CDF by bisection, which keeps the QMC gain but takes about
-    fifty calls of each component's `cdf` for each axis.
+    Drawing from it inverts its CDF, which keeps the QMC gain. For Gaussian components that is
+    compiled. Others take about fifty calls of each component's `cdf` for each axis.
 
     Parameters
     ----------
@@ -158,6 +164,11 @@ class Mixture(_Composite):
         xp, u, weights = backend.xp, self._points(backend, u), self._weights.on(backend)
         known: list[Array] = []
         with np.errstate(all="ignore"):
+            if (
+                all(type(part).ppf is Gaussian.ppf for part in self._parts)
+                and self._may_have_density()
+            ):
+                return _gaussian_ppf(backend, weights, cast(Sequence[Gaussian], self._parts), u)
             for j in range(self.dim):
                 axis = _Axis(backend, self._parts, known, u)
                 value, jumps = axis.solve(weights, u[..., j])
@@ -194,9 +205,7 @@ class Mixture(_Composite):
             return _stacked(_masses_first(parts, head[..., :n_axes])[0])
 
         gain = log_densities(j) - (log_densities(j - 1) if j > 1 else 0.0)
-        logs = xp.where(weights == 0, -math.inf, xp.log(weights) + gain)
-        masses = xp.exp(logs - xp.max(logs, axis=-1, keepdims=True))
-        return masses / xp.sum(masses, axis=-1, keepdims=True)
+        return _normalised(xp.where(weights == 0, -math.inf, xp.log(weights) + gain))
 
 
 class _Axis:
@@ -246,6 +255,30 @@ class _Axis:
     def _quantiles(self, us: Sequence[Array]) -> Array:
         each = zip(self._parts, self._levels, us, strict=True)
         return _stacked([part.ppf(self._vector(head, u))[..., self._j] for part, head, u in each])
+
+
+def _gaussian_ppf(backend: Backend, weights: Array, parts: Sequence[Gaussian], u: Array) -> Array:
+    """Given the axes before it, each axis is a mixture of scalar normal laws."""
+    xp, d = backend.xp, u.shape[-1]
+    locs = _stacked([operand(backend, part.loc) for part in parts])  # (..., d, K)
+    roots = _stacked([part._root(backend) for part in parts])  # (..., d, d, K)
+    columns = []
+    for j in range(d):
+        loc, scales = locs[..., j, :], roots[..., j, j, :]
+        columns.append(
+            backend.kernels.mixture_ppf(u[..., j : j + 1], weights, loc, scales, backend.special)
+        )
+        if j + 1 < d:
+            z = (columns[-1] - loc) / scales
+            locs = locs + roots[..., :, j, :] * z[..., None, :]
+            weights = _normalised(xp.log(weights / scales) - 0.5 * z * z)
+    return _joined(columns) if d > 1 else columns[0]
+
+
+def _normalised(logs: Array) -> Array:
+    xp = array_namespace(logs)
+    masses = xp.exp(logs - xp.max(logs, axis=-1, keepdims=True))
+    return masses / xp.sum(masses, axis=-1, keepdims=True)
 
 
 def _masses_first(parts: Sequence[Distribution], x: Array) -> tuple[list[Array], Array | None]:

@@ -71,6 +71,12 @@ class Gaussian(Parametric):
     def _fault(self) -> str | None:
         return super()._fault() or (self._covariance.fault() if self._covariance else None)
 
+    def _root(self, backend: Backend) -> Array:
+        """Return the lower triangular root of its covariance, shape (..., dim, dim)."""
+        cov = self._covariance
+        lower = backend.real(np.eye(self.dim)) if cov is None else cov.lower(backend)
+        return lower if self.scale is None else operand(backend, self.scale)[..., None] * lower
+
     def _whitening(self, backend: Backend) -> tuple[Array, Array | None, Array | None]:
         """Return loc, scale and ``A``, such that ``A @ ((x - loc) / scale)`` is standard."""
         whitener = None if self._covariance is None else self._covariance.whitener(backend)

@@ -1,6 +1,5 @@
 """A weighted cloud of particles."""
 
-import math
 from typing import NamedTuple
 
 from sqmc_xp.backends import Array, Backend, array_namespace
@@ -48,19 +47,12 @@ class Cloud(NamedTuple):
         is_ess = backend.arange(self.summary.shape[0]) == 1
         return self._replace(summary=backend.xp.where(is_ess, ess, self.summary))
 
-    def live_indices(self, backend: Backend) -> Array:
-        """Return ``0 .. N - 1``, with the heaviest particle in place of each impossible one."""
-        xp = backend.xp
-        own, is_dead = backend.arange(self.log_weights.shape[-1]), self.log_weights == -math.inf
-        if backend.is_surely_none(is_dead):
-            return own
-        return xp.where(is_dead, xp.argmax(self.log_weights, axis=-1, keepdims=True), own)
-
     def live_particles(self, backend: Backend) -> Array:
-        """Return particles that are safe to give to a model, which may be undefined elsewhere."""
-        if backend.is_surely_none(self.log_weights == -math.inf):
-            return self.particles
-        return backend.kernels.gather(self.particles, self.live_indices(backend))
+        """Return particles that are safe to give to a model, which may be undefined elsewhere.
+
+        The heaviest particle stands in for each impossible one.
+        """
+        return backend.kernels.live_particles(self.particles, self.log_weights)
 
 
 def hilbert_sorted(
@@ -68,7 +60,7 @@ def hilbert_sorted(
 ) -> tuple[Cloud, Array]:
     """Return the weighted cloud in the Hilbert order of its `coordinates`, and that order."""
     n, d = coordinates.shape
-    x, log_weights, summary, order, _ = backend.kernels.sorted_cloud(
-        x, log_weights, coordinates, bits_per_axis(n, d, key_bits)
+    x, log_weights, summary, order, _ = backend.kernels.weigh(
+        x, log_weights, 0.0, coordinates, bits_per_axis(n, d, key_bits), None, None
     )
     return Cloud(x, log_weights, summary), order

@@ -19,7 +19,6 @@ from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.observations.series import Series
-from sqmc_xp.qmc._hilbert import inverse_permutation
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
 from sqmc_xp.targets.state_space import StateSpaceTarget
@@ -116,7 +115,7 @@ def _predict(
         if half == "observations":
             law = fk.observation(t, gather(before.cloud.particles, parents), values)
             values = law.ppf(noise.by_rank(stream.key(t)))
-        by_path = gather(values, inverse_permutation(backend, paths))
+        by_path = backend.kernels.unsort(values, paths)
         return _Ahead(cloud, paths, Cloud.weighted(backend, by_path, cloud.log_weights))
 
     _, tables = run_pass(

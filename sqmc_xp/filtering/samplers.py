@@ -6,12 +6,13 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from sqmc_xp.backends import Array, Backend
+from sqmc_xp.backends.stages import Resampling, Strata
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import BatchStream, Seed, Stream
@@ -43,16 +44,15 @@ class Sampler(ABC):
         twin._moves = BatchStream(backend, seeds, "moves")
         return twin
 
-    def keeps(self, cloud: Cloud, ess: Array) -> Array:
-        """Tell whether `ess` is high enough for `cloud` to go on without resampling."""
-        threshold = cloud.ess_threshold if self.ess_threshold is None else self.ess_threshold
-        if threshold is None or self.ess_threshold == 1 or cloud.particles.shape[-2] != self.n:
-            return False
-        return ess >= threshold * self.n
+    def threshold(self, cloud: Cloud) -> Array | float | None:
+        """Return the share of ESS with which `cloud` goes on without resampling, if any will do."""
+        if self.ess_threshold == 1 or cloud.particles.shape[-2] != self.n:
+            return None
+        return cloud.ess_threshold if self.ess_threshold is None else self.ess_threshold
 
     @abstractmethod
-    def ancestors(self, t: int, weights: Array) -> Array:
-        """Resample: return `n` indices into `weights`."""
+    def scheme(self, t: int) -> Resampling:
+        """Return how step `t` draws its `n` ancestors."""
 
     @abstractmethod
     def moves(self, t: int) -> Array:
@@ -71,8 +71,8 @@ class ScrambledSobol(Sampler):
     def _sobol(self) -> SobolSet:
         return SobolSet(self.backend, self.n, self.dim)
 
-    def ancestors(self, t: int, weights: Array) -> Array:
-        return self.backend.kernels.stratified(weights, self.n, self._selection.key(t))
+    def scheme(self, t: int) -> Resampling:
+        return Strata(self._selection.key(t))
 
     def moves(self, t: int) -> Array:
         return self._sobol.by_rank(self._moves.key(t))
@@ -89,10 +89,9 @@ class UnscrambledSobol(Sampler):
         # At a corner, the first point would be six deviations out at every step.
         bits = (n - 1).bit_length()
         self._points = corners - corners[0, 0] + 0.5 ** (bits + 1) if bits < 23 else corners
-        self._ticks = backend.kernels.strata(n, None, False, corners)
 
-    def ancestors(self, t: int, weights: Array) -> Array:
-        return self.backend.kernels.inverse_cdf(weights, self._ticks)
+    def scheme(self, t: int) -> Resampling:
+        return Strata(None)
 
     def moves(self, t: int) -> Array:
         return self._points
@@ -115,9 +114,9 @@ class SciPyEngine(Sampler):
         self._seed_argument = "rng" if "rng" in inspect.signature(engine).parameters else "seed"
         self._latest: tuple[int, Any] = (-1, None)
 
-    def ancestors(self, t: int, weights: Array) -> Array:
-        ticks = (self._points(t)[:, 0] * 2.0**32).astype(np.int64)
-        return self.backend.kernels.inverse_cdf(weights, self.backend.upload(ticks))
+    def scheme(self, t: int) -> Resampling:
+        ticks = self.backend.upload((self._points(t)[:, 0] * 2.0**32).astype(np.int64))
+        return lambda weights: self.backend.kernels.inverse_cdf(weights, ticks)
 
     def moves(self, t: int) -> Array:
         edge = 2.0**-24 if self.backend.itemsize == 4 else 2.0**-33
@@ -160,17 +159,16 @@ class MonteCarlo(Sampler):
         super().__init__(backend, seed, n, dim, ess_threshold)
         self._scheme = scheme
 
-    def ancestors(self, t: int, weights: Array) -> Array:
-        if self._scheme == "residual":
-            return self._residual(t, weights)
-        if self._scheme == "multinomial":
-            ticks = self._selection.ticks(t, self.n)
-        else:
-            ticks = self._selection.strata(t, self.n, systematic=self._scheme == "systematic")
-        return self.backend.kernels.inverse_cdf(weights, ticks)
+    def scheme(self, t: int) -> Resampling:
+        if self._scheme in ("systematic", "stratified"):
+            return Strata(self._selection.key(t), self._scheme == "systematic")
+        return partial(self._residual if self._scheme == "residual" else self._multinomial, t)
 
     def moves(self, t: int) -> Array:
         return self._moves.uniforms(t, self.n, self.dim)
+
+    def _multinomial(self, t: int, weights: Array) -> Array:
+        return self.backend.kernels.inverse_cdf(weights, self._selection.ticks(t, self.n))
 
     def _residual(self, t: int, weights: Array) -> Array:
         """Copy each particle ``floor(n * weight)`` times, and draw the rest multinomially."""
@@ -182,7 +180,5 @@ class MonteCarlo(Sampler):
         ends = xp.cumulative_sum(xp.astype(copies, xp.int64))
         # The trace of the weights keeps this a distribution when nothing is left over.
         left_over = xp.where(expected > copies, expected - copies, 0.0) + 1e-20 * weights
-        drawn = self.backend.kernels.inverse_cdf(
-            left_over / xp.sum(left_over), self._selection.ticks(t, self.n)
-        )
+        drawn = self._multinomial(t, left_over / xp.sum(left_over))
         return xp.where(slots < ends[-1], xp.searchsorted(ends, slots, side="right"), drawn)

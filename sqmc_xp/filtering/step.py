@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from sqmc_xp.backends import Array, Backend
+from sqmc_xp.backends.stages import Favour
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.threshold import is_measured_at, measured_threshold
@@ -55,50 +56,37 @@ def step(
     pinned: Array | None = None,
 ) -> Generation:
     """Move a cloud from ``t - 1`` to `t`, or make the first one, and hand down its `families`."""
-    kernels = fk.backend.kernels
     if previous is None:
-        selection = Selection(None, -math.log(sampler.n), None)
-        x_prev, kernel = None, fk.initial()
+        x_prev, selection, kernel = None, Selection(None, -math.log(sampler.n), None), fk.initial()
     else:
-        selection = select(fk, sampler, previous.cloud, t)
-        x_prev = kernels.gather(previous.cloud.particles, selection.ancestors)
+        x_prev, selection = select(fk, sampler, previous.cloud, t)
         kernel = fk.kernel(t, x_prev)
-    x, ancestors = kernel.ppf(sampler.moves(t)), selection.ancestors
+    x = kernel.ppf(sampler.moves(t))
     if pinned is not None:  # conditional SMC keeps a given state as particle 0
         x = fk.backend.xp.concat([pinned[None, :], x[1:, :]])
-    log_weights = selection.log_weights + fk.log_potential(t, x_prev, x, kernel)
+    log_potentials = fk.log_potential(t, x_prev, x, kernel)
     threshold = previous and previous.cloud.ess_threshold
     if sampler.ess_threshold is None and previous and (threshold is None or is_measured_at(t)):
         moved = fk.sort_coordinates(t - 1, x_prev), fk.sort_coordinates(t, x)
         threshold = measured_threshold(fk.backend, *moved)
-    if sampler.sorts:
-        coordinates = fk.sort_coordinates(t, x)
-        bits = bits_per_axis(*coordinates.shape[-2:])
-        x, log_weights, summary, order, families = kernels.sorted_cloud(
-            x, log_weights, coordinates, bits, families, ancestors
-        )
-    else:
-        (log_weights, summary), order = kernels.summarise(x, log_weights), None
-        families = None if families is None else kernels.gather(families, ancestors)
+    coordinates = fk.sort_coordinates(t, x) if sampler.sorts else None
+    bits = 0 if coordinates is None else bits_per_axis(*coordinates.shape[-2:])
+    x, log_weights, summary, order, families = fk.backend.kernels.weigh(
+        x, log_potentials, selection.log_weights, coordinates, bits, families, selection.ancestors
+    )
     return Generation(Cloud(x, log_weights, summary, threshold), selection, order, families)
 
 
-def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> Selection:
-    """Choose the ancestors of step `t`, with weights that keep the likelihood unbiased."""
-    backend, source, lookahead = fk.backend, None, None
+def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> tuple[Array, Selection]:
+    """Choose the ancestors of step `t`, and return their states."""
+    kernels, (x, log_weights, summary, _), source = fk.backend.kernels, cloud, None
+    favour = Favour(log_weights, summary)
     if fk.looks_ahead(t):
         # Pitt & Shephard (1999): favour the particles that suit y[t], then undo the favour.
-        lookahead = fk.log_lookahead(t, cloud.live_particles(backend))
-        source = Cloud.weighted(backend, cloud.particles, cloud.log_weights + lookahead)
-    keep = backend.known(sampler.keeps(cloud, (source or cloud).ess))
-    if keep is True:
-        return Selection(cloud.live_indices(backend), cloud.log_weights, source)
-    ancestors, log_weights = sampler.ancestors(t, (source or cloud).weights), -math.log(sampler.n)
-    if source is not None:
-        log_weights = log_weights + source.log_total - backend.kernels.gather(lookahead, ancestors)
-    if (
-        keep is not False
-    ):  # only the device knows, or the rows differ, so both outcomes are computed
-        ancestors = backend.xp.where(keep, cloud.live_indices(backend), ancestors)
-        log_weights = backend.xp.where(keep, cloud.log_weights, log_weights)
-    return Selection(ancestors, log_weights, source)
+        lookahead = fk.log_lookahead(t, cloud.live_particles(fk.backend))
+        source = Cloud(*kernels.weigh(x, lookahead, log_weights, None, 0, None, None)[:3])
+        favour = Favour(source.log_weights, source.summary, lookahead)
+    ancestors, x_prev, log_weights = kernels.select(
+        x, log_weights, favour, sampler.threshold(cloud), sampler.n, sampler.scheme(t)
+    )
+    return x_prev, Selection(ancestors, log_weights, source)

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, to_numpy
+from sqmc_xp.backends.stages import Favour, Strata
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.reporting import handful
 from sqmc_xp.filtering.setup import Filter
@@ -24,7 +25,6 @@ from sqmc_xp.filtering.step import Generation
 from sqmc_xp.targets.rounding import RoundingCheck
 
 _SAMPLE_SIZE = 256
-_MIDDLES = (2 * np.arange(_SAMPLE_SIZE) + 1) * (2**31 // _SAMPLE_SIZE)  # of strata, as ticks
 _MOST_LABELS = 4096  # that a sample tells apart; it matters only when there are few
 _MOSTLY = 0.75  # of a coordinate's variance
 _STEEP_FALL = 10  # of a variance
@@ -99,7 +99,6 @@ class Watch:
         self._filter, self._backend, self._generation_of = filter, filter.backend, generation_of
         self._read = partial(_Sample, eps=float(np.finfo(self._backend.dtype_name).eps))
         self._few = handful(filter.sampler.n)
-        self._ticks = self._backend.constant(_MIDDLES)
         self.families, self.collapses = families, dict[int, int]()
         self._rounding = RoundingCheck()
         self._last = _Look(None, None, np.zeros(filter.fk.dim))
@@ -128,10 +127,12 @@ class Watch:
     def sample(self, state: Any) -> Array:
         """Return the vector that `judge` needs on the host."""
         backend, generation = self._backend, self._generation_of(state)
-        cloud, gather = generation.cloud, backend.kernels.gather
-        drawn = backend.kernels.inverse_cdf(cloud.weights, self._ticks)
-        x = backend.xp.reshape(gather(cloud.particles, drawn).T, (-1,))
-        return backend.xp.concat([x, gather(self.labels(generation), drawn)])
+        x, log_weights, summary, _ = generation.cloud
+        drawn, x, _ = backend.kernels.select(
+            x, log_weights, Favour(log_weights, summary), None, _SAMPLE_SIZE, Strata(None)
+        )
+        labels = backend.kernels.gather(self.labels(generation), drawn)
+        return backend.xp.concat([backend.xp.reshape(x.T, (-1,)), labels])
 
     def judge(
         self,

@@ -51,9 +51,9 @@ class _Draw(NamedTuple):
 class _Conditional(MonteCarlo):
     """Multinomial resampling, but particle 0 descends from particle 0."""
 
-    def ancestors(self, t: int, weights: Array) -> Array:
+    def _multinomial(self, t: int, weights: Array) -> Array:
         return self.backend.xp.where(
-            self.backend.arange(self.n) == 0, 0, super().ancestors(t, weights)
+            self.backend.arange(self.n) == 0, 0, super()._multinomial(t, weights)
         )
 
 

@@ -81,11 +81,6 @@ def integer_order(backend: Backend, indices: Array, bound: int) -> Array:
     return backend.kernels.key_order(keys, bound.bit_length())
 
 
-def inverse_permutation(backend: Backend, order: Array) -> Array:
-    """Return the permutation that undoes `order`. The array API has no scatter."""
-    return integer_order(backend, order, order.shape[0])
-
-
 @lru_cache(maxsize=64)
 def bits_per_axis(n: int, d: int, key_bits: int | None = None) -> int:
     """Return how finely each axis is cut to sort `n` points."""

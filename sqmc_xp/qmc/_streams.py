@@ -15,6 +15,7 @@ Seed: TypeAlias = int | np.random.SeedSequence
 SeedLike: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 _WORD = 2**64 - 1
+_KEYS_AT_ONCE = 256  # steps of a batch, which share the dozen operations of the hash
 
 
 def fixed_seed(seed: SeedLike) -> Seed:
@@ -56,9 +57,9 @@ class Stream:
         """Return `n` independent ticks, the uniforms that `inverse_cdf` takes."""
         return to_ticks(self._backend, self.uniforms(t, n)[..., 0])
 
-    def strata(self, t: int, n: int, *, systematic: bool = False) -> Array:
+    def strata(self, t: int, n: int) -> Array:
         """Return one tick from each of `n` equal strata, ascending."""
-        return self._backend.kernels.strata(n, self.key(t), systematic, self._like)
+        return self._backend.kernels.strata(n, self.key(t), False, self._like)
 
     def permutation(self, t: int, n: int) -> Array:
         """Return the indices ``0 .. n - 1`` in random order."""
@@ -72,9 +73,13 @@ class BatchStream(Stream):
         super().__init__(backend, seeds[0], purpose)
         roots = [signed(_root(seed, purpose)) for seed in seeds]
         self._roots = backend.upload(np.array(roots, np.int64))
+        self._keys: tuple[int, Array] = -1, None
 
     def key(self, t: int) -> Array:
-        return mixed(self._roots + signed(t * GOLDEN & _WORD))
+        if self._keys[0] != (first := t - t % _KEYS_AT_ONCE):
+            times = self._backend.arange(_KEYS_AT_ONCE)[:, None] + first
+            self._keys = first, mixed(self._roots + times * signed(GOLDEN))
+        return self._keys[1][t - first, :]
 
 
 def _root(seed: Seed, purpose: str) -> int:

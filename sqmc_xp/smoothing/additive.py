@@ -96,7 +96,7 @@ def _pass(filter: Filter, term: "_CheckedTerm", backward: str, progress: bool | 
         sums, cloud = before.centred, before.generation.cloud
         if backward == "dense" and t not in fk.ties:
             return _average_over_all(BackwardKernel(fk, cloud, t), term, sums, x)
-        live = generation.cloud.live_indices(backend)
+        live = backend.kernels.live_indices(generation.cloud.log_weights)
         draws = [backend.kernels.gather(generation.parents(backend), live)]
         if t not in fk.ties:
             draws = list(chain(BackwardKernel(fk, cloud, t), x, draws[0], streams))

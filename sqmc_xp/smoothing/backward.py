@@ -14,7 +14,6 @@ from sqmc_xp.backends.portable.backward import (
     relative_to_peak,
     row_blocks,
 )
-from sqmc_xp.backends.portable.gaussian import apply_matrix
 from sqmc_xp.distributions.gaussian import Gaussian
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.qmc._streams import Stream, to_ticks
@@ -22,6 +21,7 @@ from sqmc_xp.smoothing import grid
 from sqmc_xp.smoothing.ancestry import require_density
 from sqmc_xp.smoothing.grid import Grid
 from sqmc_xp.smoothing.grid_draws import EXTRA_COST, grid_draws, run_length
+from sqmc_xp.targets.calls import is_scrutinising
 from sqmc_xp.targets.target import Target, log_product
 
 
@@ -135,26 +135,11 @@ class BackwardKernel:
         """Return sources and targets in coordinates where the noise is standard normal."""
         backend, (n, d), law = self.fk.backend, self.sources.shape, self.transition.result
         assert isinstance(law, Gaussian)
-        xp = backend.xp
         loc, scale, whitener = law._whitening(backend)
-        loc = loc if loc.shape == (n, d) else xp.broadcast_to(loc, (n, d))
-        # The density at its own mean is the normalising constant, or NaN for a bad parameter.
-        log_weights = self.cloud.log_weights + self.transition.logpdf(loc, (n,))
-        # Centred first, a cloud far from the origin loses no digits to the scaling.
-        origin = targets[0, :]
-        centres, targets = loc - origin, targets - origin
-        if (scale is None or scale.ndim == 1) and (whitener is None or whitener.ndim == 2):
-            if scale is not None:
-                centres, targets = centres / scale, targets / scale
-            if whitener is not None:
-                centres, targets = apply_matrix(whitener, centres), apply_matrix(whitener, targets)
-            return GaussianSources(centres, log_weights), targets
-        inverse_scale = backend.full((n, d), 1.0) / (1.0 if scale is None else scale)
-        if whitener is None:
-            return GaussianSources(centres, log_weights, inverse_scale), targets
-        lower_triangle = [(i, j) for i in range(d) for j in range(i + 1)]
-        factors = xp.stack([whitener[..., i, j] * inverse_scale[:, j] for i, j in lower_triangle])
-        return GaussianSources(centres, log_weights, factors.T), targets
+        loc = loc if loc.shape == (n, d) else backend.xp.broadcast_to(loc, (n, d))
+        if is_scrutinising():
+            self.transition.logpdf(loc, (n,))  # which names a bad parameter
+        return backend.kernels.whiten(loc, scale, whitener, self.cloud.log_weights, targets)
 
 
 def _suits_a_grid(sources: GaussianSources) -> bool:

@@ -16,7 +16,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqmc_xp.backends import Array, Backend, to_numpy
-from sqmc_xp.backends.arrays import by_column
 from sqmc_xp.backends.portable.backward import GaussianSources, row_blocks
 from sqmc_xp.backends.portable.grid import SPACING
 
@@ -35,20 +34,22 @@ class Grid:
     sources: GaussianSources
     """Their largest log-weight is zero."""
     targets: Array
+    weights: Array
+    """Of the sources."""
+    total: float
+    """Their sum."""
 
     @classmethod
     def cover(cls, backend: Backend, sources: GaussianSources, targets: Array) -> "Grid | None":
         """Return the grid, or None if it would be too large. This waits for the device."""
-        xp, (centres, log_weights, _) = backend.xp, sources
-        low = (by_column(xp.min, centres) + by_column(xp.min, targets)) / 2 - _MARGIN
-        high = (by_column(xp.max, centres) + by_column(xp.max, targets)) / 2 + _MARGIN
-        counts = np.ceil(to_numpy(high - low).astype(float) / SPACING) + 1
+        sources, targets, weights, sizes = backend.kernels.frame(sources, targets, _MARGIN)
+        sizes = to_numpy(sizes).astype(float)
+        counts = np.ceil(sizes[:-1] / SPACING) + 1
         if counts.prod() > _MOST_NODES or counts.max() > _MOST_NODES_PER_AXIS:
             return None
         # NaN from a faulty model gets the smallest grid, and comes out in the results.
         shape = tuple(int(count) for count in np.nan_to_num(counts, nan=1))
-        moved = GaussianSources(centres - low, log_weights - xp.max(log_weights))
-        return cls(backend, shape, moved, targets - low)
+        return cls(backend, shape, sources, targets, weights, float(sizes[-1]))
 
     @property
     def negligible(self) -> float:
@@ -93,24 +94,29 @@ class Grid:
 
     def flushed(self, masses: Array) -> Array:
         """Return `masses` without what is negligible."""
-        return self.backend.xp.where(masses < self.negligible, 0.0, masses)
+        return self.backend.kernels.flush(masses, self.negligible)
 
 
 def grid_sums(grid: Grid, target_weights: Array) -> Array | None:
     """Return what `gaussian_sums` would, or None if some of it is beyond the grid's reach."""
-    backend, xp, (centres, log_weights, _) = grid.backend, grid.backend.xp, grid.sources
-    weights = xp.exp(log_weights)
+    backend, xp, centres, weights = (
+        grid.backend,
+        grid.backend.xp,
+        grid.sources.centres,
+        grid.weights,
+    )
     totals = grid.read(grid.targets, grid.spread(centres, weights))
-    is_far = totals < grid.least_sum * xp.sum(weights)
+    is_far = totals < grid.least_sum * grid.total
     shares = xp.where(is_far, 0.0, target_weights / totals)
-    unit = xp.sum(shares)
-    reached = grid.read(centres, grid.spread(grid.targets, shares / xp.where(unit == 0, 1.0, unit)))
+    unit = float(xp.sum(shares))
+    reached = grid.read(centres, grid.spread(grid.targets, shares / (unit or 1.0)))
     # In float32 so small a weight is not worth a dense step.
-    if backend.itemsize == 8 and xp.any((reached < grid.least_sum) & (weights > 0)):
+    may_fall_short = backend.itemsize == 8 and float(xp.min(reached)) < grid.least_sum
+    if may_fall_short and xp.any((reached < grid.least_sum) & (weights > 0)):
         return None
     sums = weights * (reached * unit)
-    is_far = is_far & (target_weights > 0)
-    if n_far := int(xp.count_nonzero(is_far)):  # targets far from every source get dense rows
+    # Targets far from every source get dense rows.
+    if xp.any(is_far) and (n_far := int(xp.count_nonzero(is_far := is_far & (target_weights > 0)))):
         far, gather = xp.argsort(xp.astype(~is_far, xp.int8))[:n_far], backend.kernels.gather
         rows = (gather(grid.targets, far), gather(target_weights, far))
         sums = sums + backend.kernels.gaussian_sums(grid.sources, *rows)

@@ -11,7 +11,7 @@ from functools import partial
 from sqmc_xp.backends import Array, array_namespace
 from sqmc_xp.backends.portable.backward import row_blocks
 from sqmc_xp.backends.portable.grid import SPACING, contract, leading
-from sqmc_xp.qmc._hilbert import hilbert_order, inverse_permutation
+from sqmc_xp.qmc._hilbert import hilbert_order
 from sqmc_xp.smoothing.grid import Grid
 
 EXTRA_COST = 8000
@@ -38,12 +38,12 @@ def grid_draws(grid: Grid, node_uniforms: Array, source_uniforms: Array) -> Arra
         for k in grid.chunks(grid.targets.shape[0])
     ]
     nodes, positions, totals = (xp.concat(each, axis=-1) for each in zip(*pieces, strict=True))
-    if xp.any(totals < grid.least_sum * sources.total):
+    if xp.any(totals < grid.least_sum * grid.total):
         return None
     order = hilbert_order(backend, positions.T)
     runs, inside = sources.find_runs(gather(nodes, order), source_uniforms)
     drawn = sources.draw_within(runs, gather(positions.T, order), 1.0, inside)
-    return xp.where(totals > 0, gather(drawn, inverse_permutation(backend, order)), -1)
+    return xp.where(totals > 0, backend.kernels.unsort(drawn, order), -1)
 
 
 def _invert_on_a_line(grid: Grid, sources: "_Runs", u: Array) -> Array | None:
@@ -66,7 +66,7 @@ def _invert_on_a_line(grid: Grid, sources: "_Runs", u: Array) -> Array | None:
         pieces.append((runs, (wanted - before) / (cdf(runs + 1) - before), totals))
     runs, inside, totals = (xp.concat(each) for each in zip(*pieces, strict=True))
     # A parallel cumulative sum can creep up over a run that has no weight.
-    if xp.any((totals < grid.least_sum * sources.total) | ~xp.take(has_weight, runs)):
+    if xp.any((totals < grid.least_sum * grid.total) | ~xp.take(has_weight, runs)):
         return None
     return sources.draw_within(runs, grid.targets, 0.5, inside)
 
@@ -118,7 +118,7 @@ class _Runs:
         for k in grid.chunks(n + padding, multiple=length):
             factors = grid.factors(centres.T[k, :])
             pieces.append(by_run(leading(factors, weights[k])) @ by_run(factors[-1]).mT)
-        self.masses, self.total = xp.concat(pieces), xp.sum(weights)
+        self.masses = xp.concat(pieces)
         self._axes = [xp.reshape(axis, (-1, length)) for axis in xp.unstack(centres)]
         self._log_weights = xp.reshape(log_weights, (-1, length))
 

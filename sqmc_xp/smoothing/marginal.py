@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from sqmc_xp import _arguments
+from sqmc_xp.backends import Array
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
@@ -19,6 +21,18 @@ from sqmc_xp.smoothing.backward import BackwardKernel
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SmoothedMarginals(WeightedClouds):
     """The smoothing laws ``p(x_t | y)``, one step at a time."""
+
+
+class _Smoothed(NamedTuple):
+    cloud: Cloud
+    states: Array
+    """Its particles, but for those that the filter found impossible."""
+    weights: Array
+    """A step back keeps their sum, which is one to rounding."""
+
+    @property
+    def summaries(self) -> tuple[Array, ...]:
+        return self.cloud.summaries
 
 
 def smooth_marginals(
@@ -64,20 +78,28 @@ def _backward_pass(
 ) -> list[Table]:
     backend, fk, filtered = history.filter.backend, history.filter.fk, history.reader()
 
-    def step_back(later: Cloud | None, t: int) -> Cloud:
+    def step_back(later: _Smoothed | None, t: int) -> _Smoothed:
         cloud = filtered(t)
         if later is None:
-            return cloud
+            return _Smoothed(cloud, cloud.live_particles(backend), cloud.weights)
         if t + 1 in fk.ties:
             parents = history.filter.step(Generation(cloud), t + 1).parents(backend)
             weights = totals_by_index(backend, parents, later.weights, parents.shape[0])
+            states = cloud.live_particles(backend)
         else:
             kernel = BackwardKernel(fk, cloud, t + 1)
-            weights = kernel.sums(later.live_particles(backend), later.weights, method)
-        return Cloud.weighted(backend, cloud.particles, backend.xp.log(weights))
+            states, weights = kernel.sources, kernel.sums(later.states, later.weights, method)
+        smoothed = Cloud(cloud.particles, *backend.kernels.reweigh(cloud.particles, weights))
+        return _Smoothed(smoothed, states, weights)
 
     times = range(fk.n_steps)[::-1]
     _, (table,) = run_pass(
-        backend, step_back, None, times, visit=visit, progress=progress, label="smoothing"
+        backend,
+        step_back,
+        None,
+        times,
+        visit=lambda t, new: visit(t, new.cloud),
+        progress=progress,
+        label="smoothing",
     )
     return [table[::-1]]

@@ -6,7 +6,7 @@ silence and only at some steps. So every such call is repeated by two rows' own 
 particles. A part that raises or disagrees is done row by row, from the first step again.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -25,7 +25,8 @@ Part: TypeAlias = Callable[..., Array]
 
 _ENDED = -1  # in place of a pattern of missing entries
 _SAMPLE_SIZE = 16
-_COMPARISONS_PER_DOWNLOAD = 128
+_PAIRS_PER_COPY = 16  # until it is copied, a sample keeps its whole batch in memory
+_COPIES_PER_DOWNLOAD = 8
 
 
 class Disagreement(Exception):
@@ -100,6 +101,7 @@ class RowsTarget:
         self._groups: dict[bytes, _Group] = {}
         self._by_row: set[Part] = set()
         self._n_calls = Counter[Part]()  # of the stack
+        self._pairs = defaultdict[Part, list[Array]](list)
         self._comparisons: list[tuple[Part, Array]] = []
 
     def initial(self) -> _Kernel:
@@ -124,11 +126,12 @@ class RowsTarget:
 
     def require_agreement(self) -> None:
         """Look at the comparisons that are queued, and raise a `Disagreement` if one fails."""
+        for part in list(self._pairs):
+            self._copy_pairs(part)
         queued, self._comparisons = self._comparisons, []
         for part in {part for part, _ in queued}:
-            pairs = [pair for each, pair in queued if each is part]
-            found, expected = to_numpy(self.backend.xp.stack(pairs, axis=1))
-            expected, found = (each.reshape(len(pairs), -1) for each in (expected, found))
+            both = to_numpy(self.backend.xp.concat([copy for own, copy in queued if own is part]))
+            found, expected = both.reshape(len(both) // 2, 2, -1).swapaxes(0, 1)
             sizes = np.where(np.isfinite(expected), np.abs(expected), 0).max(axis=1, keepdims=True)
             slack = np.finfo(expected.dtype).eps ** 0.7 * sizes
             if not np.allclose(found, expected, rtol=0, atol=slack, equal_nan=True):
@@ -173,9 +176,15 @@ class RowsTarget:
         n = result.shape[1]
         few = (k, slice(0, n, max(n // _SAMPLE_SIZE, 1)), ...)
         expected = part(self._targets[row], t, *(array[few] for array in arrays))
-        self._comparisons.append((part, self.backend.xp.stack([result[few], expected])))
-        if len(self._comparisons) >= _COMPARISONS_PER_DOWNLOAD:
-            self.require_agreement()
+        pairs = self._pairs[part]
+        pairs += result[few], expected
+        if len(pairs) >= 2 * _PAIRS_PER_COPY:
+            self._copy_pairs(part)
+            if len(self._comparisons) >= _COPIES_PER_DOWNLOAD:
+                self.require_agreement()
+
+    def _copy_pairs(self, part: Part) -> None:
+        self._comparisons.append((part, self.backend.xp.stack(self._pairs.pop(part))))
 
     def _group(self, stack: Stack, rows: Rows) -> _Group:
         if (group := self._groups.get(key := rows.tobytes())) is None:

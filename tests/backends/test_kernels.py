@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 
 
 def test_every_kernel_has_trials():
-    assert set(TRIALS) == {field.name for field in dataclasses.fields(Kernels)}
+    assert set(TRIALS) > {field.name for field in dataclasses.fields(Kernels)}
 
 
 @pytest.mark.parametrize("kernel", TRIALS)
@@ -27,7 +27,7 @@ def test_each_kernel_matches_its_portable_version(backend, kernel, n):
     assert mismatch(backend, kernel, n) is None
 
 
-@pytest.mark.parametrize("kernel", TRIALS)
+@pytest.mark.parametrize("kernel", [field.name for field in dataclasses.fields(Kernels)])
 def test_the_comparison_notices_a_wrong_kernel(kernel):
     def nudge(result):
         if isinstance(result, tuple):

@@ -4,7 +4,7 @@ import inspect
 import re
 
 import sqmc_xp as sx
-from sqmc_xp.backends.trials import mismatch
+from sqmc_xp.backends.trials import TRIALS, mismatch
 from tests import software_gpu
 from tests.cuda.compiling import assemble, ptx_by_architecture, recorded
 
@@ -13,7 +13,7 @@ def label(kernel, kinds):
     settings = inspect.getclosurevars(kernel).nonlocals
     name = kernel.__name__.removesuffix("_kernel")
     if name == "draw":
-        return "draw, Gaussian" if kinds[1][1] == 2 else "draw, block"
+        return "draw, Gaussian" if isinstance(kinds[0], tuple) else "draw, block"
     if "by_target" in settings:
         return f"{name}, by {'target' if settings['by_target'] else 'source'}"
     return name
@@ -29,14 +29,11 @@ def arithmetic_per_pair(ptx, suffix):
 def main():
     if not software_gpu.has_real_driver():
         software_gpu.install()
-    from sqmc_xp.backends.cuda import KERNELS
-
     rows = {}
     for dtype, suffix in (("float64", "f64"), ("float32", "f32")):
         with sx.use_backend("cupy", dtype=dtype) as backend, recorded() as launched:
-            for name in KERNELS:  # the first input of each has d = 2 and a constant covariance
+            for name in TRIALS:  # the first input of each has d = 2 and a constant covariance
                 mismatch(backend, name, 7, first_only=True)
-            sx.qmc.hilbert_argsort([[0.0] * 9, [1.0] * 9])
         for kernel, kinds in launched:
             texts = ptx_by_architecture(kernel, kinds)
             found = [assemble(ptx, sm) for sm, ptx in texts.items()]

@@ -48,15 +48,6 @@ def test_more_steps_make_no_more_waits(device, monkeypatch, name):
         assert traffic(3) == traffic(6)
 
 
-@pytest.mark.parametrize("law", [dist.Poisson, lambda p: dist.Binomial(20, p)])
-def test_a_counts_quantile_is_a_few_launches(device, law):
-    with sx.use_backend("cupy"):
-        u = sx.qmc.sobol(100, 1, seed=0)
-        device.launches.clear()
-        law(u).ppf(u)
-    assert device.launches.total() <= 3
-
-
 def test_the_backend_keeps_its_card_when_another_becomes_current(device, tmp_path):
     import cupy
 

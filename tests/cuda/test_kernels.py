@@ -11,15 +11,19 @@ import pytest
 import sqmc_xp as sx
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.backends.trials import mismatch
-from tests.cuda.compiling import assemble, loaded_ptx, ptx_by_architecture, recorded
+from tests.cuda.compiling import ARCHITECTURES, assemble, loaded_ptx, recorded
+from tests.examples import Autoregression, Guided, case
 from tests.software_gpu.device import DeviceFault
 
 pytestmark = pytest.mark.cuda
 DTYPES = ["float64", "float32"]
 BACKWARD = ["gaussian_sums", "gaussian_draws", "block_sums", "block_draws"]
-IN_DOUBLE = ["count_ppf", "count_logpdf"]
+IN_DOUBLE = ["count_ppf", "count_logpdf", "mixture_ppf"]
 OVERRIDES = ["sobol", "uniforms", "strata", "hilbert_keys", "gaussian_log_totals"]
+OVERRIDES += ["gaussian_ppf", "gaussian_logpdf", "summarise", "grid_spread", "grid_read"]
 OVERRIDES += BACKWARD + IN_DOUBLE
+IN_SEGMENTS = ["select", "live_particles", "weigh", "reweigh", "frame"]
+STAGES = [*IN_SEGMENTS, "whiten", "place_paths"]
 
 
 def faults(device, kernel, dtype, sizes=(1, 7, 300), **options):
@@ -60,7 +64,7 @@ def test_every_override_is_tested():
     assert set(cuda.KERNELS) == set(OVERRIDES)
 
 
-@pytest.mark.parametrize("kernel", OVERRIDES)
+@pytest.mark.parametrize("kernel", OVERRIDES + STAGES)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_it_matches_numpy_and_assembles_without_spills(device, kernel, dtype):
     with recorded() as launched:
@@ -72,13 +76,31 @@ def test_it_matches_numpy_and_assembles_without_spills(device, kernel, dtype):
         assert_fits(loaded_ptx(*each), 80)
 
 
-@pytest.mark.parametrize("kernel", OVERRIDES)
-def test_it_compiles_for_newer_cards(device, kernel):
+def test_they_assemble_for_newer_cards(device):
     with recorded() as launched:
-        mismatch(resolve("cupy", "float64"), kernel, 7, first_only=True)
+        for kernel in OVERRIDES + STAGES:
+            mismatch(resolve("cupy", "float64"), kernel, 7, first_only=True)
     for each in launched:
-        for architecture, ptx in ptx_by_architecture(*each).items():
-            assert_fits(ptx, architecture)
+        for architecture in ARCHITECTURES[1:]:
+            assert_fits(loaded_ptx(*each), architecture)
+
+
+@pytest.mark.parametrize("stage", IN_SEGMENTS)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_cloud_in_many_segments(device, short_segments, stage, dtype):
+    assert faults(device, stage, dtype, sizes=[131, 300]) == []
+
+
+@pytest.mark.parametrize("n", [2**11, 2**11 + 1])
+@pytest.mark.parametrize("model", [Autoregression, Guided])
+def test_a_batch_is_numpys_on_either_side_of_one_block(device, n, model):
+    def estimates():
+        y, params = case("autoregression", 6).y, {"noise": [0.2, 1.0, 30.0]}
+        return sx.log_likelihoods(model, y, params, n_particles=n, ess_threshold=0.8, seed=0)
+
+    with sx.use_backend("cupy"):
+        found = estimates()
+    np.testing.assert_allclose(found, estimates(), rtol=1e-9)
 
 
 def test_a_kernel_is_compiled_once_unless_its_file_is_damaged(device, monkeypatch, tmp_path):
@@ -86,7 +108,7 @@ def test_a_kernel_is_compiled_once_unless_its_file_is_damaged(device, monkeypatc
 
     def machine_code(dtype="d"):
         kernel = points.uniforms_kernel(np.dtype(dtype).type)
-        return compiling.machine_code(kernel, (("Q", 0), (dtype, 1)), "80")
+        return compiling.machine_code(kernel, (("q1A", "Q"), f"{dtype}3A"), "80")
 
     monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(compiling, "compile_kernel", spy := Mock(wraps=compiling.compile_kernel))
@@ -125,15 +147,12 @@ def test_points_are_the_cpus_bit_for_bit_in_a_strided_grid(monkeypatch, kernel, 
 
 @pytest.mark.parametrize("by_target", [True, False])
 @pytest.mark.parametrize(("d", "n_factors"), [(31, 0), (15, 15), (6, 21)])
-def test_the_widest_fused_kernels_fit_a_block(d, n_factors, by_target):
-    from numba import cuda, float64, int64
-
+def test_the_widest_fused_kernels_fit_a_block(device, d, n_factors, by_target):
     from sqmc_xp.backends.cuda import log_sums
 
-    matrix = float64[:, ::1]
+    side = ("d2A", "d2A", "d1A")
     kernel = log_sums.gaussian_kernel(np.float64, d, n_factors, by_target)
-    ptx, _ = cuda.compile_ptx(kernel, (matrix, matrix, int64, int64, matrix), cc=(8, 0))
-    resources = assemble(ptx, 80)
+    resources = assemble(loaded_ptx(kernel, (side, side, "q", "q", "d2C")), 80)
     assert resources.shared_bytes <= 48 * 1024
     assert resources.spilled_bytes == resources.stack_bytes == 0
 
@@ -182,7 +201,7 @@ def test_an_uncast_constant_is_caught(device, monkeypatch):
             "if start + thread < stop:",
             "if start + thread <= stop:",
         ),  # what is read there is never used
-        ("tile[row, thread] = others", "tile[row, thread + 1] = others"),
+        ("tile[rows - 1, thread] =", "tile[rows - 1, thread + 1] ="),
     ],
 )
 def test_an_index_past_the_end_is_caught(device, long_segments, monkeypatch, old, new):

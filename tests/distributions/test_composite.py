@@ -78,6 +78,18 @@ def test_atoms_are_hit_exactly(backend):
     np.testing.assert_allclose(draws[2], [stats.norm.ppf(0.2), 0], atol=1e-5)
 
 
+@pytest.mark.float64
+def test_a_gaussian_mixtures_quantile_has_its_level_in_the_tails_and_valleys(backend):
+    rng = np.random.default_rng(0)
+    locs, scales = 30 * rng.normal(size=(3, 2000, 1)), 10 ** rng.uniform(-2, 2, (3, 2000, 1))
+    weights, tails = rng.dirichlet([0.3] * 3, 2000), rng.uniform(0, 0.5, (2000, 1))
+    tails = np.where(np.arange(2000)[:, None] % 2, tails, 2 ** -rng.uniform(1, 33, (2000, 1)))
+    law = dist.Mixture(weights, list(map(dist.Normal, locs, scales)))
+    for u, tail in ((tails, stats.norm.cdf), (1 - tails, stats.norm.sf)):
+        levels = tail(sx.to_numpy(law.ppf(u)), locs, scales)[..., 0]
+        np.testing.assert_allclose(np.vecdot(levels.T, weights), np.minimum(u, 1 - u)[:, 0], 1e-9)
+
+
 def test_a_mixture_of_vectors_has_the_rosenblatt_transform(backend):
     means, covs = np.array([[-2, 1], [1, 0]]), np.array([[[1, 0.8], [0.8, 1]], [[2, -1], [-1, 1]]])
     law = dist.Mixture([0.4, 0.6], list(map(dist.MultivariateNormal, means, covs)))

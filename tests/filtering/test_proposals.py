@@ -7,6 +7,8 @@ from scipy import stats
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import activated
+from sqmc_xp.backends.stages import Favour
+from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.samplers import RESAMPLING_SCHEMES, MonteCarlo
 from tests import exact
 from tests.examples import Autoregression, Guided, assert_exact, case
@@ -41,9 +43,10 @@ def test_offspring_are_unbiased_and_as_even_as_the_scheme_promises(scheme):
     weights, backend = np.array([0.02, 0, 0.33, 0.45, 0.2, 0]), sx.get_backend()
     sampler, expected = MonteCarlo(backend, 0, 6, 1, 1.0, scheme), 6 * weights
     with activated(backend):
-        counts = np.array(
-            [np.bincount(sampler.ancestors(t, weights), None, 6) for t in range(3000)]
-        )
+        cloud = Cloud.weighted(backend, weights[:, None], np.log(weights))
+        arguments = *cloud[:2], Favour(*cloud[1:3]), None, 6
+        draws = [backend.kernels.select(*arguments, sampler.scheme(t))[0] for t in range(3000)]
+    counts = np.array([np.bincount(ancestors, None, 6) for ancestors in draws])
     assert (np.abs(counts.mean(axis=0) - expected) <= 4.5 * stats.sem(counts)).all()
     if scheme == "multinomial":
         np.testing.assert_allclose(counts.var(axis=0), expected * (1 - weights), rtol=0.25)

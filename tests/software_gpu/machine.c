@@ -95,7 +95,7 @@ const char *gpu_launch(const struct kernel *kernel, const u32 *shape, u64 dynami
   u64 n_blocks = (u64)shape[0] * shape[1] * shape[2];
   int n = shape[3] * shape[4] * shape[5];
   memcpy(gpu_place.nctaid, shape, 12), memcpy(gpu_place.ntid, shape + 3, 12);
-  memset(gpu_place.tid, 0, 12);
+  memset(gpu_place.tid, 0, 12), gpu_place.dynamic_size = dynamic_size;
   owner = device + 1, variables = kernel->variables, fault[0] = 0;
   stack.size = 1 << 16, stack.start = (u64)__builtin_frame_address(0) - stack.size;
   states.size = kernel->state_size * (kernel->has_barriers ? n : 1);

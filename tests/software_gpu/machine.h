@@ -34,6 +34,7 @@ extern struct place {
   u32 rank;        /* in its block */
   u32 slots[1024]; /* where each thread leaves a value for its warp */
   u64 shared;      /* the address of shared memory */
+  u32 dynamic_size; /* of the part of it that the launch has asked for */
 } gpu_place;
 
 /* Returns an address that the kernel may touch, or ends the kernel. */

@@ -24,7 +24,11 @@ _STATEMENT = re.compile(r"[\w$]+:(?!:)|[^;{}\s][^;]*;")  # a label, or up to a s
 _INSTRUCTION = re.compile(r"(?:@(\S+)\s+)?([\w.:]+)\s*(.*)", re.S)
 _BARRIER = re.compile(r"\b(?:bar|barrier|shfl|vote)\.")
 _REAL_BITS = re.compile(r"0[fFdD]([0-9A-Fa-f]{8,16})")
-_SPECIAL = {"%laneid": "(gpu_place.rank % 32)", "WARP_SZ": "32"} | {
+_SPECIAL = {
+    "%laneid": "(gpu_place.rank % 32)",
+    "WARP_SZ": "32",
+    "%dynamic_smem_size": "gpu_place.dynamic_size",
+} | {
     f"%{name}.{axis}": f"gpu_place.{name}[{k}]"
     for name in ("tid", "ntid", "ctaid", "nctaid")
     for k, axis in enumerate("xyz")

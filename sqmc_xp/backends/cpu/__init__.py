@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sqmc_xp.backends.cpu import backward, counts, gaussian, grid, hilbert, points, weights
+from sqmc_xp.backends.cpu import (
+    backward,
+    counts,
+    gaussian,
+    grid,
+    hilbert,
+    mixtures,
+    points,
+    weights,
+)
 from sqmc_xp.backends.cpu.batched import CpuBatchKernels
 from sqmc_xp.backends.cpu.fused import FusedKernels
 
@@ -21,6 +30,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "strata": points.strata,
     "gaussian_ppf": gaussian.ppf,
     "gaussian_logpdf": gaussian.logpdf,
+    "mixture_ppf": mixtures.ppf,
     "count_ppf": counts.ppf,
     "count_logpdf": counts.logpdf,
     "standardiser": hilbert.standardiser,

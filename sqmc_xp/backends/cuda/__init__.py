@@ -9,7 +9,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from sqmc_xp.backends.cuda import backward, hilbert, points, special
+from sqmc_xp.backends.cuda import backward, fused, gaussian, grid, hilbert, points, special
+from sqmc_xp.backends.cuda.fused import FusedBatchKernels, FusedKernels
+
+__all__ = ["KERNELS", "SPECIAL", "FusedBatchKernels", "FusedKernels"]
 
 SPECIAL = {
     name: partial(special.incomplete_beta, name) for name in ("betainc", "betaincc", "betaincinv")
@@ -20,12 +23,18 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "sobol": points.sobol,
     "uniforms": points.uniforms,
     "strata": points.strata,
+    "gaussian_ppf": gaussian.ppf,
+    "gaussian_logpdf": gaussian.logpdf,
+    "mixture_ppf": special.mixture_ppf,
     "count_ppf": special.count_ppf,
     "count_logpdf": special.count_logpdf,
     "hilbert_keys": hilbert.hilbert_keys,
+    "summarise": fused.summarise,
     "gaussian_sums": backward.gaussian_sums,
     "gaussian_draws": backward.gaussian_draws,
     "gaussian_log_totals": backward.gaussian_log_totals,
     "block_sums": backward.block_sums,
     "block_draws": backward.block_draws,
+    "grid_spread": grid.grid_spread,
+    "grid_read": grid.grid_read,
 }

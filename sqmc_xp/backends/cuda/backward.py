@@ -1,13 +1,21 @@
 """Backward sums and draws: how the kernels of `log_sums` are laid over a card and chained."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqmc_xp.backends.arrays import Array, array_namespace
+from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda import log_sums
-from sqmc_xp.backends.cuda.launching import THREADS, contiguous, empty, launch, launch_over
+from sqmc_xp.backends.cuda.launching import (
+    THREADS,
+    contiguous,
+    empty,
+    launch,
+    launch_over,
+    optional,
+    view,
+)
 from sqmc_xp.backends.portable import backward as portable
 from sqmc_xp.backends.portable.backward import GaussianSources
 
@@ -38,25 +46,25 @@ class Layout(NamedTuple):
         span = max(-(-n_others // max(FULL_GRID // groups, least_segments)), SHORTEST_SPAN)
         return cls(owner_bits, span, (groups, -(-n_others // span)))
 
-    def partial_sums(self, kernel: Callable[..., None], a: Array, b: Array, n: int) -> Array:
+    def partial_sums(self, kernel: Callable[..., None], sides: Any, n: int, like: Array) -> Array:
         """Return the log-sums of each segment for `n` owners, shape (segments, n)."""
-        partial = empty((self.grid[1], n), a)
-        launch(kernel, self.grid, a, b, self.owner_bits, self.span, partial)
+        partial = empty((self.grid[1], n), like)
+        launch(kernel, self.grid, *sides, self.owner_bits, self.span, partial)
         return partial
 
 
 def gaussian_sums(sources: GaussianSources, targets: Array, target_weights: Array) -> Array:
-    shape, (m, d), n = _shape(sources), targets.shape, sources.centres.shape[0]
+    shape, m, n = _shape(sources), targets.shape[0], sources.centres.shape[0]
     if shape is None:
         return portable.gaussian_sums(
             sources, targets, target_weights, block_sums, _WIDE_BLOCK // targets.shape[1]
         )
-    packed_sources, packed_targets = _packed(*sources), _packed(targets, target_weights)
-    kernel = log_sums.gaussian_kernel(*shape, True)
-    rows = Layout.plan(m, n).partial_sums(kernel, packed_targets, packed_sources, m)
-    _merge(rows, target_weights, True, packed_targets[d])
+    log_shares = empty(m, targets)
+    sides = _side(targets, log_shares), _side(*sources)
+    rows = Layout.plan(m, n).partial_sums(log_sums.gaussian_kernel(*shape, True), sides, m, targets)
+    _merge(rows, target_weights, True, log_shares)
     kernel = log_sums.gaussian_kernel(*shape, False)
-    columns = Layout.plan(n, m).partial_sums(kernel, packed_sources, packed_targets, n)
+    columns = Layout.plan(n, m).partial_sums(kernel, sides[::-1], n, targets)
     return _merge(columns, sources.log_weights, False, empty(n, targets))
 
 
@@ -66,9 +74,9 @@ def gaussian_draws(sources: GaussianSources, targets: Array, u: Array) -> Array:
         return portable.gaussian_draws(
             sources, targets, u, block_draws, _WIDE_BLOCK // targets.shape[1]
         )
-    sides = (_packed(targets, u), _packed(*sources))  # a target's last row is not read here
+    sides = _side(targets), _side(*sources)
     layout = Layout.plan(m, n, least_segments=DRAW_SEGMENTS)
-    rows = layout.partial_sums(log_sums.gaussian_kernel(*shape, True), *sides, m)
+    rows = layout.partial_sums(log_sums.gaussian_kernel(*shape, True), sides, m, targets)
     return _draw(log_sums.gaussian_draw_kernel(*shape), sides, n, layout, rows, u)
 
 
@@ -76,8 +84,8 @@ def gaussian_log_totals(sources: GaussianSources, targets: Array) -> Array:
     shape, m, n = _shape(sources), targets.shape[0], sources.centres.shape[0]
     if shape is None:
         return portable.gaussian_log_totals(sources, targets, _WIDE_BLOCK // targets.shape[1])
-    sides = (_packed(targets, targets[:, 0]), _packed(*sources))  # nor is it here
-    rows = Layout.plan(m, n).partial_sums(log_sums.gaussian_kernel(*shape, True), *sides, m)
+    sides = _side(targets), _side(*sources)
+    rows = Layout.plan(m, n).partial_sums(log_sums.gaussian_kernel(*shape, True), sides, m, targets)
     return portable.log_sum(rows, 0)
 
 
@@ -86,7 +94,7 @@ def block_sums(log_densities: Array, log_weights: Array, target_weights: Array) 
     _, rows = _block_rows(block, contiguous(log_weights), 1)
     log_shares = _merge(rows, target_weights, True, empty(m, block))
     kernel = log_sums.block_kernel(block.dtype.type, False)
-    columns = Layout.plan(n, m).partial_sums(kernel, block, log_shares, n)
+    columns = Layout.plan(n, m).partial_sums(kernel, (block, log_shares), n, block)
     return _merge(columns, log_weights, False, empty(n, block))
 
 
@@ -102,7 +110,7 @@ def _block_rows(block: Array, log_weights: Array, least_segments: int) -> tuple[
     m, n = block.shape
     layout = Layout.plan(m, n, most_owners=1, least_segments=least_segments)
     kernel = log_sums.block_kernel(block.dtype.type, True)
-    return layout, layout.partial_sums(kernel, block, log_weights, m)
+    return layout, layout.partial_sums(kernel, (block, log_weights), m, block)
 
 
 def _shape(sources: GaussianSources) -> tuple[type, int, int] | None:
@@ -112,14 +120,14 @@ def _shape(sources: GaussianSources) -> tuple[type, int, int] | None:
     return (sources.centres.dtype.type, d, n_factors) if d + n_factors < MOST_ROWS else None
 
 
-def _packed(points: Array, log_weights: Array, factors: Array | None = None) -> Array:
-    rows = [points.T, *([] if factors is None else [factors.T]), log_weights[None, :]]
-    return contiguous(array_namespace(points).concat(rows))
+def _side(points: Array, log_weights: Array | None = None, factors: Array | None = None) -> Any:
+    real = points.dtype
+    return view(points, 2), optional(factors, 2, real), optional(log_weights, 1, real)
 
 
 def _merge(partial: Array, weights: Array, by_target: bool, out: Array) -> Array:
     kernel = log_sums.merge_kernel(out.dtype.type, by_target)
-    launch_over(kernel, out.shape[0], partial, contiguous(weights), out)
+    launch_over(kernel, out.shape[0], partial, view(weights, 1), out)
     return out
 
 
@@ -132,5 +140,5 @@ def _draw(
     u: Array,
 ) -> Array:
     drawn = empty(u.shape[0], u, np.int64)
-    launch_over(kernel, u.shape[0], *sides, n, layout.span, rows, contiguous(u), drawn)
+    launch_over(kernel, u.shape[0], *sides, n, layout.span, rows, view(u, 1), drawn)
     return drawn

@@ -13,14 +13,15 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numba import cuda, from_dtype, types
+from numba.cuda import libdevice
 
 from sqmc_xp.backends.sources import digest_of_sources
 
-__all__ = ["cuda"]
+__all__ = ["cuda", "libdevice"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Kinds: TypeAlias = tuple[tuple[str, int], ...]
-"""Each argument's dtype, and its number of axes. An array is in C order, and a number has none."""
+Kinds: TypeAlias = tuple["str | Kinds", ...]
+"""Each argument's dtype, and for an array its number of axes and its layout: "q", or "d2C"."""
 
 _COMPILERS = ("numba", "numba-cuda", "nvidia-nvvm", "nvidia-cuda-nvcc-cu12")
 
@@ -28,6 +29,11 @@ _COMPILERS = ("numba", "numba-cuda", "nvidia-nvvm", "nvidia-cuda-nvcc-cu12")
 def device_function(function: Function) -> Function:
     """Compile a function into the kernels that call it."""
     return cast(Function, cuda.jit(device=True, inline="always")(function))
+
+
+def block_function(function: Function) -> Function:
+    """Compile a function once, and have NVIDIA's compiler inline it. It may hold barriers."""
+    return cast(Function, cuda.jit(device=True, forceinline=True)(function))
 
 
 def called_function(function: Function) -> Function:
@@ -63,11 +69,14 @@ def machine_code(kernel: Callable[..., None], kinds: Kinds, capability: str) -> 
 
 def compile_kernel(kernel: Callable[..., None], kinds: Kinds) -> Any:
     """Return numba's compiled kernel."""
-    scalars = ((from_dtype(np.dtype(dtype)), ndim) for dtype, ndim in kinds)
-    signature = tuple(
-        types.Array(scalar, ndim, "C") if ndim else scalar for scalar, ndim in scalars
-    )
-    return cuda.jit(kernel).compile(signature)
+    return cuda.jit(kernel).compile(tuple(map(numba_type, kinds)))
+
+
+def numba_type(kind: str | Kinds) -> Any:
+    if isinstance(kind, tuple):
+        return types.Tuple(tuple(map(numba_type, kind)))
+    scalar = from_dtype(np.dtype(kind[0]))
+    return types.Array(scalar, int(kind[1]), kind[2]) if kind[1:] else scalar
 
 
 @cache

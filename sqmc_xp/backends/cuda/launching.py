@@ -3,12 +3,12 @@
 It goes through CuPy, which takes a fraction of the host's time that numba's own launch does.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
-import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.compiling import Kinds, machine_code
@@ -19,33 +19,50 @@ THREADS = 128
 _MOST_BLOCKS = 2**14  # in a grid-stride loop; this is several waves on any card
 
 
-def launch(kernel: Callable[..., None], grid: tuple[int, ...], *arguments: Any) -> None:
-    """Queue a kernel behind CuPy's work. It takes contiguous arrays, ints and NumPy scalars."""
-    kinds, words = [], []
-    for value in arguments:
-        if isinstance(value, cupy.ndarray):
-            assert value.flags.c_contiguous
-            kinds.append((value.dtype.char, value.ndim))
-            # numba's layout of an array. The first two words are for the CPU's use.
-            words += [
-                0,
-                0,
-                value.size,
-                value.itemsize,
-                value.data.ptr,
-                *value.shape,
-                *value.strides,
-            ]
-        else:
-            kinds.append(("q" if isinstance(value, int) else value.dtype.char, 0))
-            words.append(value)
-    _loaded(kernel, tuple(kinds), cupy.cuda.runtime.getDevice())(grid, (THREADS,), tuple(words))
+class View(NamedTuple):
+    """An array of any strides, as an argument of a kernel. That spares the launch of a copy."""
+
+    base: Array
+    dtype: Any
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
 
 
-def launch_over(kernel: Callable[..., None], n: int, *arguments: Any) -> None:
+def view(x: Array, ndim: int, shape: tuple[int, ...] | None = None) -> View:
+    """Broadcast `x` to `shape`, and add or merge leading axes until there are `ndim`."""
+    shape = x.shape if shape is None else shape
+    if len(shape) > ndim:
+        return view(cupy.broadcast_to(x, shape).reshape(-1, *shape[1 - ndim :]), ndim)
+    strides = [step if length > 1 else 0 for length, step in zip(x.shape, x.strides, strict=True)]
+    return View(x, x.dtype, (1,) * (ndim - len(shape)) + shape, (*[0] * (ndim - x.ndim), *strides))
+
+
+def optional(x: Array | None, ndim: int, dtype: Any, shape: tuple[int, ...] | None = None) -> View:
+    """Do the same, but give a kernel an empty array for None."""
+    return View(None, dtype, (0,) * ndim, (0,) * ndim) if x is None else view(x, ndim, shape)
+
+
+def launch(
+    kernel: Callable[..., None], grid: tuple[int, ...], *arguments: Any, shared_bytes: int = 0
+) -> None:
+    """Queue a kernel behind CuPy's work.
+
+    It takes contiguous arrays, views, ints, NumPy scalars, and tuples of these.
+    """
+    words: list[Any] = []
+    kinds = _flatten(arguments, words)
+    function = _loaded(kernel, kinds, cupy.cuda.runtime.getDevice())
+    function(grid, (THREADS,), tuple(words), shared_bytes)
+
+
+def launch_over(
+    kernel: Callable[..., None], n: int, *arguments: Any, shared_bytes: int = 0
+) -> None:
     """Launch a kernel whose grid-stride loop covers ``range(n)``."""
     if n > 0:
-        launch(kernel, (min(-(-n // THREADS), _MOST_BLOCKS),), *arguments)
+        launch(
+            kernel, (min(-(-n // THREADS), _MOST_BLOCKS),), *arguments, shared_bytes=shared_bytes
+        )
 
 
 def contiguous(x: Array) -> Array:
@@ -55,14 +72,32 @@ def contiguous(x: Array) -> Array:
 
 def empty(shape: int | tuple[int, ...], like: Array, dtype: Any = None) -> Array:
     """Allocate an output, by default of the dtype of `like`."""
-    return cupy.empty(shape, dtype=like.dtype if dtype is None else dtype)
+    return cupy.ndarray(shape, like.dtype if dtype is None else dtype)
 
 
-def flattened(*operands: Array) -> tuple[tuple[int, ...], list[Array]]:
-    """Broadcast arrays, and return their shape and each as a vector. One number stays one."""
-    shape = np.broadcast_shapes(*(x.shape for x in operands))
-    whole = (x if x.size == 1 else cupy.broadcast_to(x, shape) for x in operands)
-    return shape, [contiguous(x).reshape(-1) for x in whole]
+def empty_cloud(shape: tuple[int, ...], like: Array, dtype: Any = None) -> Array:
+    """Allocate (..., d) with each of the d axes contiguous, so that neighbours' writes coalesce."""
+    return empty((shape[-1], *shape[:-1]), like, dtype).transpose(*range(1, len(shape)), 0)
+
+
+def _flatten(arguments: tuple[Any, ...], words: list[Any]) -> Kinds:
+    """Append the arguments to `words` as numba lays them out, and return their kinds."""
+    kinds: list[Any] = []
+    for value in arguments:
+        if type(value) is View or type(value) is cupy.ndarray:
+            is_view, dtype, shape = type(value) is View, value.dtype, value.shape
+            assert is_view or value.flags.c_contiguous
+            base = value.base if is_view else value
+            kinds.append(f"{dtype.char}{len(shape)}{'A' if is_view else 'C'}")
+            # The first two words are for the CPU's use.
+            words += (0, 0, math.prod(shape), dtype.itemsize, 0 if base is None else base.data.ptr)
+            words += shape + value.strides
+        elif type(value) is tuple:
+            kinds.append(_flatten(value, words))
+        else:
+            kinds.append("q" if isinstance(value, int) else value.dtype.char)
+            words.append(int(value) if isinstance(value, int) else value)
+    return tuple(kinds)
 
 
 @cache

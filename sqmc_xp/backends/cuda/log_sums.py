@@ -5,8 +5,8 @@ Block ``(x, y)`` of the grid takes ``2**owner_bits`` owners and *segment* ``y`` 
 side. If that is fewer owners than threads, several *lanes* share an owner. Each block
 writes its partial sums, so there are no atomics and every run gives the same bits.
 
-In the Gaussian kernels a side is a matrix with a column for each particle. A source's rows
-are its centre, its factors and its log-weight; a target's are its point and its log-weight.
+In the Gaussian kernels a side is its points, its factors and its log-weights. A particle is loaded
+as one vector of these. Targets have no factors, and an owner's log-weight is not read.
 """
 
 import math
@@ -104,28 +104,38 @@ def _gaussian_exponent(real: Any, d: int, n_factors: int) -> Callable[..., Any]:
     return device_function(exponent)
 
 
+def _loader(d: int, n_factors: int) -> Callable[..., None]:
+    def load(side: Any, i: int, out: Array) -> None:
+        for j in range(d):
+            out[j] = side[0][i, j]
+        for j in range(n_factors):
+            out[d + j] = side[1][i, j]
+
+    return device_function(load)
+
+
 @cache
 def gaussian_kernel(real: Any, d: int, n_factors: int, by_target: bool) -> Callable[..., None]:
     """Sum over sources for each target, or the reverse. The owner's weight is left out."""
     floor, add, _, write, _ = _running(real)
     exponent = _gaussian_exponent(real, d, n_factors)
-    source_rows, target_rows = d + n_factors + 1, d + 1
-    own_rows, rows = (target_rows, source_rows) if by_target else (source_rows, target_rows)
+    own_factors, other_factors = (0, n_factors) if by_target else (n_factors, 0)
+    own_rows, rows = d + own_factors, d + other_factors + 1
+    load_own, load_other = _loader(d, own_factors), _loader(d, other_factors)
 
-    def gaussian(owners: Array, others: Array, owner_bits: int, span: int, partial: Array) -> None:
+    def gaussian(owners: Any, others: Any, owner_bits: int, span: int, partial: Array) -> None:
         tile = cuda.shared.array((rows, THREADS), real)
         own = cuda.local.array(own_rows, real)
         thread = cuda.threadIdx.x
         owner = (cuda.blockIdx.x << owner_bits) + (thread & ((1 << owner_bits) - 1))
-        for row in range(own_rows):
-            # A thread past the end repeats the last owner, as it must reach every barrier.
-            own[row] = owners[row, min(owner, owners.shape[1] - 1)]
+        # A thread past the end repeats the last owner, as it must reach every barrier.
+        load_own(owners, min(owner, partial.shape[1] - 1), own)
         peak, mass = real(floor), real(0)
-        stop = min((cuda.blockIdx.y + 1) * span, others.shape[1])
+        stop = min((cuda.blockIdx.y + 1) * span, others[2].size)
         for start in range(cuda.blockIdx.y * span, stop, THREADS):
             if start + thread < stop:
-                for row in range(rows):
-                    tile[row, thread] = others[row, start + thread]
+                load_other(others, start + thread, tile[:, thread])
+                tile[rows - 1, thread] = others[2][start + thread]
             cuda.syncthreads()  # the tile is full
             k, count = thread >> owner_bits, min(stop - start, THREADS)
             # Summed by tile, the small terms of a long segment survive in float32.
@@ -211,9 +221,12 @@ def _draw_kernel(real: Any, log_weight: Callable[..., Any]) -> Callable[..., Non
 @cache
 def gaussian_draw_kernel(real: Any, d: int, n_factors: int) -> Callable[..., None]:
     exponent = _gaussian_exponent(real, d, n_factors)
+    load, size = _loader(d, n_factors), d + n_factors
 
-    def log_weight(targets: Array, sources: Array, path: int, k: int) -> Any:
-        return exponent(sources[:, k], targets[:, path]) + sources[d + n_factors, k]
+    def log_weight(targets: Any, sources: Any, path: int, k: int) -> Any:
+        source = cuda.local.array(size, real)
+        load(sources, k, source)
+        return exponent(source, targets[0][path]) + sources[2][k]
 
     return _draw_kernel(real, device_function(log_weight))
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, Backend, activated, read_only
+from sqmc_xp.backends import Array, activated, read_only
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.history import History
@@ -22,8 +22,6 @@ from sqmc_xp.smoothing.sampling.front import Front, Origin, StepBack, front_at
 from sqmc_xp.smoothing.sampling.mcmc import draw_by_mcmc
 from sqmc_xp.smoothing.sampling.points import KINDS, PathPoints
 from sqmc_xp.smoothing.sampling.rejection import draw_by_rejection
-
-_PATHS_COMPARED = 128  # at each step, to see whether the paths coalesce
 
 
 class _Method(NamedTuple):
@@ -137,9 +135,9 @@ def _backward_pass(
         if is_continuous:
             u = points.stream("between").uniforms(t, points.n)[:, 0]
             front = between_particles(filter, front, t, u)
-        return front._replace(states=front.states.with_ess(backend, _distinct(backend, indices)))
+        return front
 
-    _, (table,) = run_pass(
+    _, (table, distinct) = run_pass(
         backend,
         step_back,
         None,
@@ -148,10 +146,5 @@ def _backward_pass(
         progress=progress,
         label="sampling paths",
     )
+    table[:, 1] = distinct[:, 0]
     return [table[::-1]]
-
-
-def _distinct(backend: Backend, indices: Array) -> Array:
-    """Return the effective number of particles that the first paths, a fair sample, go through."""
-    some = indices[: min(indices.shape[0], _PATHS_COMPARED)]
-    return some.shape[0] ** 2 / backend.real(backend.xp.count_nonzero(some[:, None] == some))

@@ -1,7 +1,7 @@
 """Exact backward sampling: Godsill, Doucet & West (2004); Algorithm 3 of Gerber & Chopin."""
 
 from sqmc_xp.backends import Array
-from sqmc_xp.qmc._hilbert import integer_order, inverse_permutation
+from sqmc_xp.qmc._hilbert import integer_order
 from sqmc_xp.smoothing.sampling.front import StepBack
 
 
@@ -12,4 +12,4 @@ def draw_exactly(step: StepBack) -> Array:
     order = integer_order(backend, step.later.indices, step.filter.sampler.n)
     targets = gather(step.later.states.particles, order)
     drawn = step.kernel().draws(targets, step.points.ranked(step.t, order), step.points.for_nodes)
-    return gather(drawn, inverse_permutation(backend, order))
+    return backend.kernels.unsort(drawn, order)

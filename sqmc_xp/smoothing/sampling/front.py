@@ -1,6 +1,5 @@
 """What every method of drawing paths backwards works with."""
 
-import math
 from typing import NamedTuple
 
 from sqmc_xp.backends import Array
@@ -8,7 +7,6 @@ from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
-from sqmc_xp.qmc._hilbert import inverse_permutation
 from sqmc_xp.smoothing.backward import BackwardKernel
 from sqmc_xp.smoothing.sampling.points import PathPoints
 from sqmc_xp.targets.calls import is_scrutinising
@@ -29,10 +27,12 @@ class Front(NamedTuple):
     """Into `filtered`, so after SQMC also ranks in Hilbert order."""
     filtered: Cloud
     origin: Origin
+    distinct: Array
+    """(1,): the effective number of particles that the first paths, a fair sample, go through."""
 
     @property
     def summaries(self) -> tuple[Array, ...]:
-        return self.states.summaries
+        return self.states.summary, self.distinct
 
 
 class StepBack(NamedTuple):
@@ -63,18 +63,15 @@ class StepBack(NamedTuple):
             )
         parents = again.parents(backend)
         if later.origin.order is not None:
-            parents = gather(inverse_permutation(backend, self.origin.order), parents)
+            ranks = backend.kernels.unsort(backend.arange(parents.shape[0]), self.origin.order)
+            parents = gather(ranks, parents)
             parents = gather(parents, later.origin.order)
         return backend.xp.where(is_same, gather(parents, later.indices), -1)
 
 
 def front_at(filter: Filter, cloud: Cloud, indices: Array, origin: Origin | None = None) -> Front:
     """Place the paths on these particles."""
-    backend, xp = filter.backend, filter.backend.xp
     # A failed draw poisons the summary, where the next check finds it.
-    log_weights = xp.where(indices < 0, math.nan, backend.full(indices.shape[0], 0.0))
-    indices = xp.where(indices < 0, 0, indices)
-    states = backend.kernels.gather(cloud.particles, indices)
-    return Front(
-        Cloud.weighted(backend, states, log_weights), indices, cloud, origin or Origin(cloud, None)
-    )
+    indices, x, log_weights, distinct = filter.backend.kernels.place_paths(cloud.particles, indices)
+    states = Cloud.weighted(filter.backend, x, log_weights)
+    return Front(states, indices, cloud, origin or Origin(cloud, None), distinct)
