@@ -1,6 +1,7 @@
 """Sobol' points with Owen's (1995) scrambling, done by a hash as in Burley (2020)."""
 
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,7 +79,39 @@ def directions(dim: int, n_bits: int) -> NDArray[np.int64]:
 
     Every other point is an XOR of these. SciPy holds the numbers of Joe & Kuo (2008).
     """
-    from scipy.stats import qmc  # slow to import
+    try:
+        points = _from_table(dim, n_bits)
+    except (OSError, KeyError):  # the file is SciPy's own affair, and may move
+        points = _from_engine(dim, n_bits)
+    digits: NDArray[np.int64] = reverse_bits(points)
+    return digits
+
+
+def _from_table(dim: int, n_bits: int) -> NDArray[np.int64]:
+    """Read SciPy's file, since `scipy.stats` takes a second to import."""
+    import scipy
+
+    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+        polynomials, initial = table["poly"][:dim].astype(np.int64), table["vinit"][:dim]
+    degrees, axes = np.frexp(polynomials)[1] - 1, np.arange(dim)
+    m = np.zeros((dim, 32), np.int64)
+    m[:, : initial.shape[1]] = initial
+    for b in range(n_bits):
+        # Each polynomial's recurrence takes over where its initial numbers end.
+        new = m[axes, b - degrees]
+        for k in range(1, b + 1):
+            has_term = (k <= degrees) & (polynomials >> np.maximum(degrees - k, 0))
+            new ^= has_term * (m[:, b - k] << k)
+        m[:, b] = np.where(b < degrees, m[:, b], new)
+        m[0, b] = 1  # the first axis has no recurrence
+    numbers = m[:, :n_bits] << (31 - np.arange(n_bits))
+    # SciPy's points come in the order of the Gray code.
+    numbers[:, 1:] ^= numbers[:, :-1].copy()
+    return numbers
+
+
+def _from_engine(dim: int, n_bits: int) -> NDArray[np.int64]:
+    from scipy.stats import qmc
 
     engine = qmc.Sobol(dim, scramble=False, bits=32)
     columns = []
@@ -86,5 +119,5 @@ def directions(dim: int, n_bits: int) -> NDArray[np.int64]:
         if skipped := 2**b - engine.num_generated:
             engine.fast_forward(skipped)
         columns.append(engine.random(1)[0])
-    digits: NDArray[np.int64] = reverse_bits((np.stack(columns, 1) * 2**32).astype(np.int64))
-    return digits
+    points: NDArray[np.int64] = (np.stack(columns, 1) * 2**32).astype(np.int64)
+    return points
