@@ -8,7 +8,8 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, largest, total
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scratch, wide_vectors
+from sqmc_xp.backends.cpu.intrinsics import empty, zeros
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage, wide_vectors
 from sqmc_xp.backends.cpu.rows import block_row, gaussian_rows
 from sqmc_xp.backends.cpu.threads import count_chunks, over_chunks
 from sqmc_xp.backends.portable.backward import GaussianSources, row_blocks
@@ -82,8 +83,8 @@ def _tabulate(centres: Array, log_weights: Array, factors: Array, targets: Array
     """
     (d, n), unit = centres.shape, math.sqrt(LOG2_E / 2)
     n_axes = d if factors.shape[0] else d + d % 2
-    table = scratch(1 + n_axes + factors.shape[0], (n + _RUN - 1) // _RUN * _RUN, centres.dtype)
-    points, peak = np.zeros((targets.shape[1], n_axes), centres.dtype), largest(log_weights)
+    table = empty((1 + n_axes + factors.shape[0], (n + _RUN - 1) // _RUN * _RUN), centres.dtype)
+    points, peak = zeros((targets.shape[1], n_axes), centres.dtype), largest(log_weights)
     for row in range(table.shape[0]):
         for i in range(n if row != d + 1 or n_axes == d else 0, table.shape[1]):
             table[row, i] = 0 if row else -math.inf
@@ -132,14 +133,14 @@ def _draw(row: Array, masses: Array, mass: float, u: float) -> int:
     return index
 
 
-@kernel
+@stage
 def _row_buffers(table: Array, n_rows: int) -> Any:
     """Return rows, their masses by tile, and a spare tile."""
     width, real = table.shape[1], table.dtype
     return (
-        scratch(n_rows, width, real),
-        np.empty((n_rows, -(-width // TILE))),
-        scratch(1, TILE, real)[0],
+        empty((n_rows, width), real),
+        empty((n_rows, -(-width // TILE)), np.float64),
+        empty(TILE, real),
     )
 
 
@@ -183,8 +184,8 @@ def _gaussian_sums(
     (n_chunks, n), m = partial.shape, weights.size
     rows, masses, spare = _row_buffers(table, _GROUP)
     buffers, sums = (
-        (rows, masses, spare, np.empty(_GROUP, rows.dtype)),
-        scratch(1, n, rows.dtype)[0],
+        (rows, masses, spare, empty(_GROUP, rows.dtype)),
+        empty(n, rows.dtype),
     )
     for chunk in range(first, stop):
         own = slice(m * chunk // n_chunks, m * (chunk + 1) // n_chunks)
@@ -236,7 +237,7 @@ def _gaussian_log_totals(
 
 @kernel
 def _block_sums(block: Array, log_weights: Array, target_weights: Array, sums: Array) -> None:
-    row, masses = scratch(1, sums.size, sums.dtype)[0], np.empty(-(-sums.size // TILE))
+    row, masses = empty(sums.size, sums.dtype), empty(-(-sums.size // TILE), np.float64)
     for k in range(block.shape[0]):
         if target_weights[k] != 0:
             mass = block_row(block[k], log_weights, row, masses)
@@ -246,6 +247,6 @@ def _block_sums(block: Array, log_weights: Array, target_weights: Array, sums: A
 @kernel
 def _block_draws(block: Array, log_weights: Array, u: Array, drawn: Array) -> None:
     n = log_weights.size
-    row, masses = scratch(1, n, log_weights.dtype)[0], np.empty(-(-n // TILE))
+    row, masses = empty(n, log_weights.dtype), empty(-(-n // TILE), np.float64)
     for k in range(block.shape[0]):
         drawn[k] = _draw(row, masses, block_row(block[k], log_weights, row, masses), u[k])

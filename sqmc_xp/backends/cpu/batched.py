@@ -10,8 +10,13 @@ import numpy as np
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.batched import BatchKernels
 from sqmc_xp.backends.cpu import fused, hilbert, points
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel
+from sqmc_xp.backends.cpu.intrinsics import empty, lesser
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import over_axes
+
+_fill_ancestors = stage(fused.fill_ancestors)
+_fill_sobol = stage(points.fill_sobol)
+_fill_sorted_cloud = stage(fused.fill_sorted_cloud)
 
 
 class CpuBatchKernels(BatchKernels):
@@ -60,9 +65,9 @@ def _sobol(
 ) -> None:
     d, _, n = out.shape
     zero: Any = np.int64(0)  # a literal would compile each stage again
-    own = np.empty((d, n), out.dtype)
+    own = empty((d, n), out.dtype)
     for row in range(first, stop):
-        points.fill_sobol(zero, -(-n // TILE), directions, keys[row], zero == 0, shuffle, own)
+        _fill_sobol(zero, -(-n // TILE), directions, keys[row], zero == 0, shuffle, own)
         for j in range(d):
             _copy(own[j], out[j, row])
 
@@ -70,13 +75,14 @@ def _sobol(
 @kernel
 def _stratified(first: int, stop: int, masses: Array, keys: Array, out: Array) -> None:
     for row in range(first, stop):
-        fused.fill_ancestors(masses[row], keys[row], out[row])
+        _fill_ancestors(masses[row], keys[row], out[row, :0], out[row])
 
 
 @kernel
+@helper
 def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
     for row in range(first, stop):
-        wanted = indices[min(row, len(indices) - 1)]
+        wanted = indices[lesser(row, len(indices) - 1)]
         for j in range(len(x)):
             source, result = x[j, row], out[j, row]
             for i in range(wanted.size):
@@ -97,14 +103,14 @@ def _sorted_cloud(
     order: Array,
 ) -> None:
     d, _, n = x.shape
-    own, result = np.empty((d, n), x.dtype), np.empty((d, n), x.dtype)
-    axes, none = np.empty((len(coordinates), n), x.dtype), np.empty(0, x.dtype)
+    own, result = empty((d, n), x.dtype), empty((d, n), x.dtype)
+    axes, none = empty((len(coordinates), n), x.dtype), empty(0, x.dtype)
     for row in range(first, stop):
         for j in range(d):
             _copy(x[j, row], own[j])
         for j in range(len(axes)):
             _copy(coordinates[j, row], axes[j])
         outputs = (result, normalised[row], summary[row], order[row], none, order[row], none)
-        fused.fill_sorted_cloud(own, log_weights[row], axes, bits, *outputs)
+        _fill_sorted_cloud(own, log_weights[row], axes, bits, *outputs)
         for j in range(d):
             _copy(result[j], ordered[j, row])

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.cpu.intrinsics import lesser
 from sqmc_xp.backends.cpu.jit import TILE, helper, kernel
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable.counts import POISSON, Special
@@ -36,15 +37,16 @@ def _elementwise(loop: Callable[..., None], family: int, *operands: Array) -> Ar
 
 @helper
 def _entry(vector: Array, i: int) -> float:
-    return np.float64(vector[np.uint64(min(i, vector.size - 1))])
+    return np.float64(vector[np.uint64(lesser(i, vector.size - 1))])
 
 
 @kernel
+@helper
 def _log_masses(
     first: int, stop: int, family: int, ks: Array, ns: Array, ps: Array, qs: Array, out: Array
 ) -> None:
     k = n = peak = math.nan
-    for i in range(first * TILE, min(stop * TILE, out.size)):
+    for i in range(first * TILE, lesser(stop * TILE, out.size)):
         if _entry(ks, i) != k or (family != POISSON and _entry(ns, i) != n):
             peak = _scalar.log_peak(family, _entry(ks, i), _entry(ns, i))
         k, n = _entry(ks, i), _entry(ns, i)
@@ -52,9 +54,10 @@ def _log_masses(
 
 
 @kernel
+@helper
 def _quantiles(
     first: int, stop: int, family: int, us: Array, ns: Array, ps: Array, qs: Array, out: Array
 ) -> None:
-    for i in range(first * TILE, min(stop * TILE, out.size)):
+    for i in range(first * TILE, lesser(stop * TILE, out.size)):
         u, n = _entry(us, i), _entry(ns, i)
         out[i] = _scalar.quantile(family, u, n, _entry(ps, i), _entry(qs, i))

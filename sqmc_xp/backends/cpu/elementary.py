@@ -9,7 +9,8 @@ import numpy as np
 from numba.extending import overload
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cpu.jit import reduction, scalar, wide_vectors
+from sqmc_xp.backends.cpu.intrinsics import greater, view
+from sqmc_xp.backends.cpu.jit import INNER, reduction, scalar, wide_vectors
 
 LOG2_E = math.log2(math.e)
 _LN_2 = math.log(2)
@@ -47,7 +48,7 @@ def _exp2_double(x: Any) -> Any:
     # low bits, from where a shift makes it a power of two.
     magic = 1.5 * 2.0**52 + 1023
     rounded = np.float64(x + magic)
-    power = np.int64(rounded.view(np.int64) << 52).view(np.float64)
+    power = view(view(rounded, np.int64) << 52, np.float64)
     value = polynomial(x - (rounded - magic), _EXP2_DOUBLE) * power
     return 0.0 if x < -1021.0 else value
 
@@ -55,7 +56,7 @@ def _exp2_double(x: Any) -> Any:
 def _exp2_single(x: Any) -> Any:
     magic = np.float32(1.5 * 2.0**23 + 127)
     rounded = np.float32(x + magic)
-    power = np.int32(rounded.view(np.int32) << 23).view(np.float32)
+    power = view(np.int32(view(rounded, np.int32) << 23), np.float32)
     value = polynomial(x - (rounded - magic), _EXP2_SINGLE) * power
     return np.float32(0) if x < np.float32(-125) else value
 
@@ -64,16 +65,16 @@ def _exp2_for_type(x: Any) -> Callable[[Any], Any]:
     return _exp2_single if x == numba.float32 else _exp2_double
 
 
-overload(exp2, jit_options={"fastmath": {"contract"}, "forceinline": True})(_exp2_for_type)
+overload(exp2, jit_options=INNER | {"forceinline": True})(_exp2_for_type)
 
 
 @scalar
 def log(x: float) -> float:
     """Return the logarithm of a positive finite double, and NaN for anything else."""
     subnormal = x < 2.0**-1022
-    bits = np.float64(x * 2.0**54 if subnormal else x).view(np.int64)
+    bits = view(np.float64(x * 2.0**54 if subnormal else x), np.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)  # within sqrt(2) of 1
+    mantissa = view(bits - (exponent << 52), np.float64)  # within sqrt(2) of 1
     s = (mantissa - 1) / (mantissa + 1)
     octaves = np.float64(np.int32(exponent)) - (54.0 if subnormal else 0.0)
     value: float = octaves * _LN_2 + s * polynomial(s * s, _ATANH_SERIES)
@@ -109,11 +110,11 @@ def _largest_for_type(values: Any) -> Callable[[Array], Any]:
         wide_vectors()
         best = whole(~magnitude)
         for i in range(values.size):
-            bits = real(values[i]).view(whole)
-            best = max(best, whole(bits ^ magnitude) if bits < 0 else bits)
-        return whole(best ^ magnitude if best < 0 else best).view(real)
+            bits = view(values[i], whole)
+            best = greater(best, whole(bits ^ magnitude) if bits < 0 else bits)
+        return view(whole(best ^ magnitude if best < 0 else best), real)
 
     return largest
 
 
-overload(largest, strict=False)(_largest_for_type)
+overload(largest, jit_options=INNER, strict=False)(_largest_for_type)

@@ -6,16 +6,36 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu import hilbert, points, weights
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel
+from sqmc_xp.backends.cpu.intrinsics import empty
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel, stage
 from sqmc_xp.backends.cpu.threads import is_for_one_thread
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.points import signed
 
-# Empty arrays, by the size of a real. With None in their place numba would compile once more.
+# Empty arrays, the lineage's by the size of a real. With None in their place numba would
+# compile once more.
+_NO_TICKS = np.empty(0, np.int64)
 _NO_LINEAGE = {
     size: (np.empty(0, f"f{size}"), np.empty(0, np.int64), np.empty(0, f"f{size}"))
     for size in (4, 8)
 }
+
+_fill_keys = stage(hilbert.fill_keys)
+_fill_standardiser = stage(hilbert.fill_standardiser)
+_two_digit_order = stage(hilbert.two_digit_order)
+_fill_strata = stage(points.fill_strata)
+_fixed_point_cdf = stage(weights.fixed_point_cdf)
+_gather_rows = stage(weights.gather_rows)
+_search = stage(weights.search)
+_fill_summary = stage(weights.fill_summary)
+
+
+def inverse_cdf(masses: Array, ticks: Array) -> Array:
+    if not is_for_one_thread(ticks.size):
+        return weights.inverse_cdf(masses, ticks)
+    found = np.empty(ticks.size, np.int64)
+    fill_ancestors(by_axis(masses), 0, by_axis(ticks), found)
+    return found
 
 
 class FusedKernels(Kernels):
@@ -25,7 +45,7 @@ class FusedKernels(Kernels):
         if not is_for_one_thread(n):
             return super().stratified(weights, n, key)
         ancestors = np.empty(n, np.int64)
-        fill_ancestors(by_axis(weights), signed(key), ancestors)
+        fill_ancestors(by_axis(weights), signed(key), _NO_TICKS, ancestors)
         return ancestors
 
     def sorted_cloud(
@@ -54,13 +74,16 @@ class FusedKernels(Kernels):
 
 
 @kernel
-def fill_ancestors(masses: Array, key: int, ancestors: Array) -> None:
+def fill_ancestors(masses: Array, key: int, ticks: Array, ancestors: Array) -> None:
+    """Invert the CDF at the ticks, or if there are none at those of the key's strata."""
     n = ancestors.size
     zero: Any = np.int64(0)  # a literal would compile each stage again
-    ticks, cdf = np.empty(n, np.int64), np.empty(masses.size + weights.STRIDE, np.int64)
-    points.fill_strata(key, zero == 0, zero != 0, ticks)
-    weights.fixed_point_cdf(masses, cdf)
-    weights.search(zero, -(-n // TILE), cdf, ticks, ancestors)
+    if ticks.size < n:
+        ticks = empty(n, np.int64)
+        _fill_strata(key, zero == 0, zero != 0, ticks)
+    cdf = empty(masses.size + weights.STRIDE, np.int64)
+    _fixed_point_cdf(masses, cdf)
+    _search(zero, -(-n // TILE), cdf, ticks, ancestors)
 
 
 @kernel
@@ -80,15 +103,15 @@ def fill_sorted_cloud(
     (d, n), n_axes = x.shape, len(coordinates)
     zero: Any = np.int64(0)
     n_tiles = -(-n // TILE)
-    standardiser, keys = np.empty((2, n_axes), x.dtype), np.empty((1, n), np.uint64)
-    hilbert.fill_standardiser(zero, n_axes, coordinates, standardiser)
-    hilbert.fill_keys(zero, n_tiles, coordinates, standardiser, bits, keys)
-    hilbert.two_digit_order(keys, n_axes * bits, order)
+    standardiser, keys = empty((2, n_axes), x.dtype), empty((1, n), np.uint64)
+    _fill_standardiser(zero, n_axes, coordinates, standardiser)
+    _fill_keys(zero, n_tiles, coordinates, standardiser, bits, keys)
+    _two_digit_order(keys, n_axes * bits, order)
 
-    gathered, tiles = np.empty((1, n), x.dtype), np.empty((n_tiles, 3 + 2 * d))
-    weights.gather_rows(zero, d, x, order, ordered)
-    weights.gather_rows(zero, zero + 1, log_weights.reshape(1, n), order, gathered)
-    weights.summarise_tiles(zero, n_tiles, ordered, gathered[0], tiles)
-    weights.pool_tiles(tiles, gathered[0], normalised, summary)
+    gathered = empty(n, x.dtype)
+    _gather_rows(zero, d, x, order, ordered)
+    for i in range(n):
+        gathered[i] = log_weights[np.uint64(order[i])]
+    _fill_summary(ordered, gathered, normalised, summary)
     for i in range(inherited.size):
         inherited[i] = labels[np.uint64(ancestors[np.uint64(order[i])])]

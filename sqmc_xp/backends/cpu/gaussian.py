@@ -8,7 +8,8 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import log, polynomial
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scratch, wide_vectors
+from sqmc_xp.backends.cpu.intrinsics import empty, lesser
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable import gaussian as portable
 from sqmc_xp.backends.portable.gaussian import (
@@ -78,7 +79,7 @@ def _flat(operand: Array, shape: tuple[int, ...]) -> Array:
 def _load(operand: Array, axis: int, start: int, out: Array) -> None:
     """Copy one axis of an operand's tile, broadcast if need be."""
     wide_vectors()
-    row = operand[min(axis, operand.shape[0] - 1)]
+    row = operand[lesser(axis, operand.shape[0] - 1)]
     if row.size == 1:
         value = row[0]
         for i in range(out.size):
@@ -104,7 +105,7 @@ def _normal_quantiles(u: Array, z: Array, outer: Array, tails: Array) -> None:
     for k in range(count):
         tails[k] = u[outer[k]]
     for k in range(count):
-        r = math.sqrt(-log(min(tails[k], 1 - tails[k]))) - 1.6
+        r = math.sqrt(-log(lesser(tails[k], 1 - tails[k]))) - 1.6
         size = polynomial(r, TAIL_TOP) / polynomial(r, TAIL_BOTTOM)
         tails[k] = math.copysign(size, tails[k] - 0.5) if r <= 3.4 else math.nan
     for k in range(count):
@@ -115,7 +116,7 @@ def _normal_quantiles(u: Array, z: Array, outer: Array, tails: Array) -> None:
 def _far_quantile(u: float) -> float:
     if u == 0 or u == 1:
         return math.copysign(math.inf, u - 0.5)
-    r = math.sqrt(-log(min(u, 1 - u))) - 5
+    r = math.sqrt(-log(lesser(u, 1 - u))) - 5
     return math.copysign(polynomial(r, FAR_TOP) / polynomial(r, FAR_BOTTOM), u - 0.5)
 
 
@@ -161,9 +162,16 @@ def _ppf(
     first: int, stop: int, u: Array, loc: Array, scale: Array, lower: Array, out: Array
 ) -> None:
     d, n = out.shape
-    z, outer = scratch(d + 2, TILE, np.float64), np.empty(TILE, np.uint32)
+    z, outer = empty((d + 2, TILE), np.float64), empty(TILE, np.uint32)
     for start in range(first * TILE, stop * TILE, TILE):
-        _ppf_tile(start, min(TILE, n - start), (u, loc, scale, lower), z, outer, out)
+        _ppf_tile(start, lesser(TILE, n - start), (u, loc, scale, lower), z, outer, out)
+
+
+@helper
+def _subtract_each_log(values: Array, sums: Array) -> None:
+    wide_vectors()
+    for i in range(sums.size):
+        sums[i] -= log(values[i])
 
 
 @helper
@@ -179,14 +187,15 @@ def _subtract_log(
         n_extreme += not ((values[i] > 1e-100) & (values[i] < 1e100))
         n_extreme += not ((product[i] > 1e-100) & (product[i] < 1e100))
     if is_first and is_last:
-        for i in range(values.size):
-            sums[i] -= log(values[i])
+        _subtract_each_log(values, sums)
     elif n_extreme or is_last:
+        _subtract_each_log(product, sums)
+        if n_extreme:  # the values that the product has left out
+            for i in range(values.size):
+                product[i] = 1.0 if 1e-100 < values[i] < 1e100 else values[i]
+            _subtract_each_log(product, sums)
         for i in range(values.size):
-            sums[i] -= log(product[i])
             product[i] = 1
-        for i in range(values.size if n_extreme else 0):
-            sums[i] -= 0.0 if 1e-100 < values[i] < 1e100 else log(values[i])
 
 
 @helper
@@ -221,10 +230,10 @@ def _logpdf_tile(start: int, operands: Any, constant: float, z: Array, out: Arra
 def _logpdf(
     first: int, stop: int, x: Array, loc: Array, scale: Array, whitener: Array, d: int, out: Array
 ) -> None:
-    z, constant = scratch(d + 3, TILE, np.float64), -d * HALF_LOG_TWO_PI
+    z, constant = empty((d + 3, TILE), np.float64), -d * HALF_LOG_TWO_PI
     for j in range(whitener.shape[0]):
         constant += log(np.float64(whitener[j, j]))
     for j in range(d if scale.shape[1] == 1 else 0):
-        constant -= log(np.float64(scale[min(j, scale.shape[0] - 1), 0]))
+        constant -= log(np.float64(scale[lesser(j, scale.shape[0] - 1), 0]))
     for start in range(first * TILE, stop * TILE, TILE):
         _logpdf_tile(start, (x, loc, scale, whitener), constant, z, out[start : start + TILE])

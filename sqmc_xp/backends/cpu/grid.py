@@ -11,6 +11,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2
+from sqmc_xp.backends.cpu.intrinsics import empty, greater, lesser, zeros
 from sqmc_xp.backends.cpu.jit import (
     TILE,
     by_axis,
@@ -18,7 +19,7 @@ from sqmc_xp.backends.cpu.jit import (
     kernel,
     reduction,
     scalar,
-    scratch,
+    stage,
     wide_vectors,
 )
 from sqmc_xp.backends.cpu.threads import count_chunks, over_chunks
@@ -70,7 +71,7 @@ def _fill_factors(x: Array, reach: float, out: Array) -> None:
 
 @kernel
 def _grid_factors(x: Array, n_nodes: int, reach: float) -> Array:
-    out = scratch(n_nodes, x.size, x.dtype)
+    out = empty((n_nodes, x.size), x.dtype)
     _fill_factors(x, reach, out)
     return out
 
@@ -90,7 +91,7 @@ def _fill_leading(factors: Array, shape: Array, first_row: int, weights: Array, 
     second = shape[-2] if shape.size > 1 else 1
     for k in range(4):
         row, (a, b) = out[k], divmod(first_row + k, second)
-        outer, inner = factors[0, min(a, factors.shape[1] - 1)], factors[1, b]
+        outer, inner = factors[0, lesser(a, factors.shape[1] - 1)], factors[1, b]
         for i in range(weights.size):
             row[i] = weights[i] * outer[i] * inner[i]
 
@@ -160,19 +161,19 @@ def _read_tile(factors: Array, shape: Array, masses: Array, left: Array, out: Ar
         out[i] = sums[i]
 
 
-@kernel
+@stage
 def _buffers(shape: Array, like: Array) -> Any:
     n_rows = 3
     for count in shape:
-        n_rows = max(n_rows, count + 3)
+        n_rows = greater(n_rows, count + 3)
     width = TILE + 16  # so that the rows of a block fall in different cache sets
-    factors = scratch(3 * n_rows, width, like.dtype).reshape(3, n_rows, width)
+    factors = empty((3, n_rows, width), like.dtype)
     for j in range(3):
         is_absent = j < 3 - shape.size
         for row in range(0 if is_absent else shape[j - 3], 4 if is_absent else n_rows):
             for i in range(TILE):
                 factors[j, row, i] = is_absent and row == 0
-    return factors, scratch(6, width, like.dtype)
+    return factors, empty((6, width), like.dtype)
 
 
 @kernel
@@ -201,7 +202,7 @@ def _read(
 @kernel
 def _column_draws(masses: Array, u: Array, drawn: Array) -> None:
     wide_vectors()
-    left = np.zeros(u.size)
+    left = zeros(u.size, np.float64)
     for k in range(masses.shape[0]):
         for i in range(u.size):
             left[i] += masses[k, i]

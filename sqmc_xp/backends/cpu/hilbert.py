@@ -6,13 +6,15 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, scratch, wide_vectors
+from sqmc_xp.backends.cpu.intrinsics import empty, lesser, zeros
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_axes, over_tiles
 from sqmc_xp.backends.portable import hilbert as portable
 from sqmc_xp.backends.portable.hilbert import LOGISTIC_SLOPE
 
 _DIGIT_BITS = 13
 _RADIX_SORT_FITS_IN_CACHE = 2**17
+_TINY_SINGLE, _TINY_DOUBLE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float64).tiny)
 
 
 def standardiser(x: Array) -> Array:
@@ -54,12 +56,16 @@ def suits_two_digits(n: int, n_bits: int) -> bool:
 @kernel
 def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
     """Sort by the low digit of each key, and then by the high one."""
-    word, low_bits = keys[0], np.uint64(n_bits // 2)
+    by_low, by_high = zeros(1 << n_bits // 2, np.uint32), zeros(1 << -(-n_bits // 2), np.uint32)
+    halfway = empty(order.size, np.uint32)
+    _radix_sort(keys[0], np.uint64(n_bits // 2), by_low, by_high, halfway, order)
+
+
+@helper
+def _radix_sort(
+    word: Array, low_bits: Any, by_low: Array, by_high: Array, halfway: Array, order: Array
+) -> None:
     low_mask, index_bits = (np.uint64(1) << low_bits) - np.uint64(1), np.uint64(32 - _DIGIT_BITS)
-    by_low, by_high = (
-        np.zeros(1 << n_bits // 2, np.uint32),
-        np.zeros(1 << -(-n_bits // 2), np.uint32),
-    )
     for i in range(word.size):
         by_low[word[i] & low_mask] += 1
         by_high[word[i] >> low_bits] += 1
@@ -67,7 +73,6 @@ def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
         filled = 0
         for digit in range(starts.size):
             starts[digit], filled = filled, filled + starts[digit]
-    halfway = np.empty(word.size, np.uint32)
     for i in range(word.size):
         low = word[i] & low_mask
         halfway[by_low[low]] = ((word[i] >> low_bits) << index_bits) | np.uint64(i)
@@ -79,6 +84,7 @@ def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
 
 
 @kernel
+@helper
 def _pack(keys: Array, index_bits: int, packed: Array) -> None:
     wide_vectors()
     word = keys[0]
@@ -87,6 +93,7 @@ def _pack(keys: Array, index_bits: int, packed: Array) -> None:
 
 
 @kernel
+@helper
 def _unpack(packed: Array, index_bits: int, order: Array) -> None:
     wide_vectors()
     for i in range(packed.size):
@@ -104,11 +111,13 @@ def _mean_gap(values: Array, origin: float, absolute: bool) -> Any:
 
 
 @kernel
+@helper
 def fill_standardiser(first: int, stop: int, x: Array, out: Array) -> None:
+    tiny = _TINY_SINGLE if x.itemsize == 4 else _TINY_DOUBLE
     for j in range(first, stop):
         out[0, j] = x[j, 0] + _mean_gap(x[j], np.float64(x[j, 0]), False)
         spread = _mean_gap(x[j], np.float64(out[0, j]), True)
-        out[1, j] = spread / LOGISTIC_SLOPE if spread > np.finfo(x.dtype).tiny else 1.0
+        out[1, j] = spread / LOGISTIC_SLOPE if spread > tiny else 1.0
 
 
 @helper
@@ -186,6 +195,6 @@ def _keys_of_tile(
 @kernel
 def fill_keys(first: int, stop: int, x: Array, standardiser: Array, bits: int, keys: Array) -> None:
     d, n = x.shape
-    cells = scratch(d + 2, TILE, np.uint32)
+    cells = empty((d + 2, TILE), np.uint32)
     for start in range(first * TILE, stop * TILE, TILE):
-        _keys_of_tile(start, min(TILE, n - start), x, standardiser, bits, cells, keys)
+        _keys_of_tile(start, lesser(TILE, n - start), x, standardiser, bits, cells, keys)

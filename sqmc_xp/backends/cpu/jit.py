@@ -5,13 +5,16 @@ their arrays into tiles and hand the slices to small helpers.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import update_wrapper
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
 
 from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.cpu.pipeline import InnerCompiler
 from sqmc_xp.backends.sources import digest_of_sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,35 +24,79 @@ TILE = 512
 
 # Full fastmath would assume that nothing is infinite, but log-weights often are.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OUTER = _OPTIONS | {"no_cfunc_wrapper": True}
 # A helper allocates nothing, so it can do without numba's runtime, which would otherwise
 # count references, atomically, for every slice.
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+INNER = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "pipeline_class": InnerCompiler,
+}
+
+
+def _spare_blas() -> None:
+    """Stop numba importing `scipy.linalg` only to learn that SciPy, which we need, is there."""
+    with suppress(ImportError, AttributeError):
+        linalg: Any = import_module("numba.np.linalg")
+        check, linalg.ensure_blas = linalg.ensure_blas, lambda: None
+        try:
+            import_module("numba.np.arraymath")
+        finally:
+            linalg.ensure_blas = check
+
+
+_spare_blas()
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the machine code on disk."""
+    """Compile a function that Python calls, and keep the machine code on disk.
+
+    One that allocates nothing compiles sooner if it is made a `helper` first.
+    """
+    entry = _entry_to(function if is_jitted(function) else stage(function))
     # numba sees a change to a kernel's own file, but not to the helpers and constants that it
     # has compiled in. Its files go by the function's name, so that gets a digest of them all.
-    function.__qualname__ += f"_{digest_of_sources('cpu')}"
+    entry.__qualname__ += f"_{digest_of_sources('cpu')}"
     try:
-        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_OUTER)(entry))
     except RuntimeError:  # no folder can be written to
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OUTER)(entry))
+
+
+def _entry_to(body: Any) -> Any:
+    """Return a function that only calls `body`, so that other kernels can share its IR."""
+    function, code = body.py_func, body.py_func.__code__
+    names = ", ".join(code.co_varnames[: code.co_argcount])  # *args would slow each call
+    scope = {"__name__": function.__module__, "body": body}
+    entry = eval(f"lambda {names}: body({names})", scope)
+    entry.__code__ = entry.__code__.replace(
+        co_filename=code.co_filename, co_firstlineno=code.co_firstlineno
+    )
+    entry.__defaults__ = function.__defaults__
+    return update_wrapper(entry, function)
+
+
+def stage(function: Function) -> Function:
+    """Compile a helper that may allocate. Given a kernel, return its body for another to call."""
+    if is_jitted(function):
+        return cast(Function, function.py_func.__globals__["body"])  # type: ignore[attr-defined]
+    return cast(Function, numba.njit(**INNER | {"_nrt": True})(function))
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    return cast(Function, numba.njit(**INNER)(function))
 
 
 def scalar(function: Function) -> Function:
     """Compile a function of scalars that must melt into the loop that calls it."""
-    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+    return cast(Function, numba.njit(forceinline=True, **INNER)(function))
 
 
 def reduction(function: Function) -> Function:
     """Compile a helper whose sums may be reordered, so that they vectorise."""
-    options = _INNER | {"fastmath": {"contract", "reassoc"}}
+    options = INNER | {"fastmath": {"contract", "reassoc"}}
     return cast(Function, numba.njit(**options)(function))
 
 
@@ -57,6 +104,7 @@ def _prefer_wide_vectors(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         # llvmlite's own `add` knows only the attributes that have no value.
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        builder.function.attributes.add("noinline")  # or the caller's preference would count
         return context.get_dummy_value()
 
     return numba.void(), generate
@@ -64,14 +112,6 @@ def _prefer_wide_vectors(typing_context: Any) -> Any:
 
 wide_vectors: Callable[[], None] = intrinsic(_prefer_wide_vectors)
 """Let the calling function use 512-bit vectors, which LLVM otherwise leaves idle."""
-
-
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=True)  # type: ignore[untyped-decorator]
-def scratch(n_rows: int, width: int, dtype: Any) -> Array:
-    """Allocate rows that start on a cache line, or each wide load would touch two lines."""
-    block = np.empty(n_rows * width + 16, dtype)
-    skip = np.int64(64 - block.ctypes.data % 64) % 64 // block.itemsize
-    return block[skip : skip + n_rows * width].reshape(n_rows, width)
 
 
 def by_axis(x: Array) -> Array:

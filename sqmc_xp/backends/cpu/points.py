@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sqmc_xp.backends.arrays import Array
+from sqmc_xp.backends.cpu.intrinsics import empty, lesser
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scalar, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable.points import signed
@@ -65,13 +66,13 @@ def _sobol_tile(
 ) -> None:
     """A point is the XOR of its tile's first point and the matching point of the first tile."""
     (dim, n), (scramble, shuffle) = out.shape, options
-    indices, shuffled, first = heads[dim, : min(TILE, n - start)], heads[dim + 1], start
+    indices, shuffled, first = heads[dim, : lesser(TILE, n - start)], heads[dim + 1], start
     if shuffle:  # a nested scramble takes a tile to a tile
         n_points = 1
         while n_points < n:
             n_points *= 2
         _shuffle(start, _random_word(key, np.uint64(dim)), n_points - 1, indices)
-        first = int(indices[0]) // TILE * TILE
+        first = indices[0] // TILE * TILE
     for j in range(dim):
         origin, head = np.uint32(0), heads[j]
         for b in range(directions.shape[1]):
@@ -82,24 +83,30 @@ def _sobol_tile(
         _finish(shuffled if shuffle else head, origin, seed, scramble, points)
 
 
+@helper
+def _first_tile(directions: Array, n: int, heads: Array) -> None:
+    for j in range(len(directions)):
+        heads[j, 0] = b = 0
+        while 1 << b < lesser(n, TILE):
+            known, new, direction = heads[j, : 1 << b], heads[j, 1 << b :], directions[j, b]
+            for i in range(known.size):
+                new[i] = known[i] ^ direction
+            b += 1
+
+
 @kernel
 def fill_sobol(
     first: int, stop: int, directions: Array, key: int, scramble: bool, shuffle: bool, out: Array
 ) -> None:
     dim, n = out.shape
-    heads = np.empty((dim + 2, TILE), np.uint32)
-    for j in range(dim):
-        heads[j, 0] = b = 0
-        while 1 << b < min(n, TILE):
-            known, new, direction = heads[j, : 1 << b], heads[j, 1 << b :], directions[j, b]
-            for i in range(known.size):
-                new[i] = known[i] ^ direction
-            b += 1
+    heads = empty((dim + 2, TILE), np.uint32)
+    _first_tile(directions, n, heads)
     for start in range(first * TILE, stop * TILE, TILE):
         _sobol_tile(start, directions, np.uint64(key), (scramble, shuffle), heads, out)
 
 
 @kernel
+@helper
 def _uniforms(first: int, stop: int, key: int, out: Array) -> None:
     wide_vectors()
     part = out[first * TILE : stop * TILE]
@@ -109,6 +116,7 @@ def _uniforms(first: int, stop: int, key: int, out: Array) -> None:
 
 
 @kernel
+@helper
 def fill_strata(key: int, random: bool, systematic: bool, out: Array) -> None:
     wide_vectors()
     width = np.uint64(2**63) // np.uint64(out.size)

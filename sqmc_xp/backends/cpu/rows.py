@@ -6,6 +6,8 @@ Logarithms are to base two here, which saves a multiplication for each pair.
 import math
 from typing import Any
 
+import numpy as np
+
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest, total
 from sqmc_xp.backends.cpu.jit import TILE, helper, reduction, wide_vectors
@@ -69,7 +71,7 @@ def _exponentiate_from_peak(row: Array, unit: float, masses: Array) -> float:
         row[i] = (row[i] - peak) * to_base_two
     for tile in range(masses.size):
         masses[tile] = _exponentiate(row[tile * TILE : (tile + 1) * TILE])
-    return float(peak)
+    return np.float64(peak)
 
 
 @helper
@@ -107,10 +109,10 @@ def gaussian_rows(
 
 
 @helper
-def block_row(log_densities: Array, log_weights: Array, row: Array, masses: Array) -> float:
+def block_row(log_densities: Array, log_weights: Array, row: Array, masses: Array) -> Any:
     """Do the same from stored log-densities, and return the row's sum."""
     wide_vectors()
     for i in range(row.size):
         row[i] = log_densities[i] + log_weights[i]
     _exponentiate_from_peak(row, LOG2_E, masses)
-    return float(total(masses))
+    return total(masses)

@@ -7,8 +7,9 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, scratch, wide_vectors
-from sqmc_xp.backends.cpu.threads import over_axes, over_tiles
+from sqmc_xp.backends.cpu.intrinsics import empty, greater, lesser, zeros
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, stage, wide_vectors
+from sqmc_xp.backends.cpu.threads import is_for_one_thread, over_axes, over_tiles
 from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
 
 _FEW = 2**11  # numbers, which NumPy gathers in less time than a kernel takes to start
@@ -28,10 +29,13 @@ def gather(x: Array, indices: Array) -> Array:
 def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
     n, d = x.shape
     log_weights = by_axis(log_weights)
-    tiles = np.empty((-(-n // TILE), 3 + 2 * d))
-    over_tiles(summarise_tiles, n, d, by_axis(x), log_weights, tiles)
     normalised, summary = np.empty(n, x.dtype), np.empty(2 + 2 * d, x.dtype)
-    pool_tiles(tiles, log_weights, normalised, summary)
+    if is_for_one_thread(n * d):
+        fill_summary(by_axis(x), log_weights, normalised, summary)
+    else:
+        tiles = np.empty((-(-n // TILE), 3 + 2 * d))
+        over_tiles(summarise_tiles, n, d, by_axis(x), log_weights, tiles)
+        pool_tiles(tiles, log_weights, normalised, summary)
     return normalised, summary
 
 
@@ -44,6 +48,7 @@ def inverse_cdf(weights: Array, ticks: Array) -> Array:
 
 
 @kernel
+@helper
 def gather_rows(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
     for j in range(first, stop):
         source, result = x[j], out[j]
@@ -83,12 +88,18 @@ def _fill_weights(log_weights: Array, peak: float, weights: Array) -> tuple[floa
 @kernel
 def summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles: Array) -> None:
     """Give each tile its peak, sum and sum of squares of weights, means and sums of squares."""
+    _summarise_tiles(first, stop, x, log_weights, empty(TILE, np.float64), tiles)
+
+
+@helper
+def _summarise_tiles(
+    first: int, stop: int, x: Array, log_weights: Array, weights: Array, tiles: Array
+) -> None:
     d = x.shape[0]
-    weights = scratch(1, TILE, np.float64)[0]
     for tile in range(first, stop):
         start, end = tile * TILE, (tile + 1) * TILE
         peak = np.float64(largest(log_weights[start:end]))
-        mass, squares = _fill_weights(log_weights[start:end], max(peak, -1e308), weights)
+        mass, squares = _fill_weights(log_weights[start:end], greater(peak, -1e308), weights)
         tiles[tile, 0], tiles[tile, 1], tiles[tile, 2] = peak, mass, squares
         for j in range(d):
             mean = _weighted_sum(weights, x[j, start:end]) / (mass if mass else 1.0)
@@ -97,13 +108,14 @@ def summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles: 
 
 
 @kernel
+@helper
 def pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Array) -> None:
     wide_vectors()
     n_tiles, d = tiles.shape[0], summary.size // 2 - 1
     peak = -math.inf
     for tile in range(n_tiles):
-        peak = max(peak, tiles[tile, 0])
-    units = np.empty(n_tiles)
+        peak = greater(peak, tiles[tile, 0])
+    units = tiles[:, 0]  # in place of the peaks
     mass = squares = 0.0
     for tile in range(n_tiles):
         units[tile] = math.exp(tiles[tile, 0] - peak)
@@ -123,7 +135,19 @@ def pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Arr
         normalised[i] = (log_weights[i] - peak) - log_mass
 
 
+_pool_tiles = stage(pool_tiles)
+
+
 @kernel
+def fill_summary(x: Array, log_weights: Array, normalised: Array, summary: Array) -> None:
+    zero: Any = np.int64(0)  # a literal would compile the helper again
+    tiles = empty((-(-log_weights.size // TILE), 3 + 2 * len(x)), np.float64)
+    _summarise_tiles(zero, len(tiles), x, log_weights, empty(TILE, np.float64), tiles)
+    _pool_tiles(tiles, log_weights, normalised, summary)
+
+
+@kernel
+@helper
 def fixed_point_cdf(weights: Array, cdf: Array) -> None:
     wide_vectors()
     n = weights.size
@@ -150,13 +174,17 @@ def _bisect(cdf: Array, target: int) -> Any:
 @kernel
 def search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
     wanted, found = ticks[first * TILE : stop * TILE], out[first * TILE : stop * TILE]
+    _merge(cdf, wanted, zeros(_LANES, np.uint64), found)
+
+
+@helper
+def _merge(cdf: Array, wanted: Array, positions: Array, found: Array) -> None:
     last = np.uint64(cdf.size - STRIDE - 1)
     unit = cdf[last] >> 33
     descents = 0
     for i in range(wanted.size - 1):
         descents += wanted[i + 1] < wanted[i]
     length = 0 if descents or unit == 0 else wanted.size // _LANES
-    positions = np.zeros(_LANES, np.uint64)
     for step in range(length):
         for lane in range(_LANES):
             slot = np.uint64(lane * length + step)
@@ -171,4 +199,4 @@ def search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
                 index += np.uint64(1) if step else _bisect(cdf, target) - index
             found[slot] = positions[lane] = index
     for rest in range(_LANES * length, wanted.size):
-        found[rest] = min(_bisect(cdf, unit * (2 * wanted[rest] + 1)), last)
+        found[rest] = lesser(_bisect(cdf, unit * (2 * wanted[rest] + 1)), last)

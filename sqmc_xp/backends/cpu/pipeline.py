@@ -1,0 +1,144 @@
+"""A numba pipeline for functions that only compiled code calls, which spares needless work.
+
+numba optimises each function and makes its machine code, and then does both again in every
+caller, which links in its callees' IR. This pipeline stops at the IR, and the kernel at the
+top does that work once.
+
+`_ForLinking` and `_QuickFlags` override private parts of numba. Each is used only if those
+are there, and otherwise compiling takes longer.
+"""
+
+import gc
+from types import SimpleNamespace
+from typing import Any
+
+from numba.core import cgutils, codegen, compiler, ir, lowering, typed_passes, types
+from numba.core.compiler_machinery import register_pass
+
+_Library: Any = getattr(codegen, "JITCodeLibrary", object)
+_HOOKS = ("_optimize_final_module", "_finalize_final_module", "_finalize_dynamic_globals")
+# These are for comprehensions and for arithmetic on whole arrays, which kernels do without.
+_IDLE_PASSES = ("inline_closure_likes", "nopython_rewrites")
+
+
+class _ForLinking(_Library):  # type: ignore[misc]
+    """IR that numba has simplified function by function, without which loops vectorise badly."""
+
+    @property
+    def codegen(self) -> Any:
+        # numba would store a pointer in the machine code, of which there is none.
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_functions(self, module: Any) -> None:
+        # numba would set up its passes anew for each mere declaration too.
+        defined = [function for function in module.functions if not function.is_declaration]
+        super()._optimize_functions(SimpleNamespace(functions=defined))
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _QuickFlags(compiler.Flags):  # type: ignore[misc]
+    """Options that compare quickly. numba looks them up to type nearly every expression."""
+
+    def __hash__(self) -> int:
+        return len(self._values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _QuickFlags) and self._values == other._values
+
+
+class _ShortLower(lowering.Lower):  # type: ignore[misc]
+    """Writes less IR for the commonest statements, since Python builds it line by line."""
+
+    def pre_lower(self) -> None:
+        if not self.context.enable_nrt:  # then `del` has no reference to let go of
+            for block in self.blocks.values():
+                block.body = [line for line in block.body if not isinstance(line, ir.Del)]
+        super().pre_lower()
+
+    def lower_expr(self, resty: Any, expr: Any) -> Any:
+        if expr.op == "getitem" and self._is_element(expr.value, expr.index):
+            return self.builder.load(self._address(expr.value, expr.index))
+        if expr.op == "getattr" and expr.attr == "size" and self._is_dense(expr.value):
+            return self._field(expr.value, "nitems")
+        return super().lower_expr(resty, expr)
+
+    def lower_inst(self, inst: Any) -> None:
+        if isinstance(inst, ir.SetItem) and self._is_element(inst.target, inst.index):
+            value = self.context.cast(
+                self.builder,
+                self.loadvar(inst.value.name),
+                self.typeof(inst.value.name),
+                self.typeof(inst.target.name).dtype,
+            )
+            self.builder.store(value, self._address(inst.target, inst.index))
+        else:
+            super().lower_inst(inst)
+
+    def _is_dense(self, array: Any) -> bool:
+        kind = self.typeof(array.name)
+        is_plain = isinstance(kind, types.Array) and kind.layout == "C" and kind.aligned
+        return is_plain and isinstance(kind.dtype, types.Number)
+
+    def _is_element(self, array: Any, index: Any) -> bool:
+        kinds = self._index_types(index)
+        is_whole = all(isinstance(kind, types.Integer) for kind in kinds)
+        is_unchecked = self._is_dense(array) and not self.context.enable_boundscheck
+        return is_unchecked and is_whole and len(kinds) == self.typeof(array.name).ndim
+
+    def _index_types(self, index: Any) -> list[Any]:
+        kind = self.typeof(index.name)
+        return list(kind) if isinstance(kind, types.BaseTuple) else [kind]
+
+    def _field(self, array: Any, name: str) -> Any:
+        model = self.context.data_model_manager[self.typeof(array.name)]
+        return model.get(self.builder, self.loadvar(array.name), name)
+
+    def _address(self, array: Any, index: Any) -> Any:
+        builder, value, offset = self.builder, self.loadvar(index.name), None
+        is_tuple = isinstance(self.typeof(index.name), types.BaseTuple)
+        for axis, kind in enumerate(self._index_types(index)):
+            i = builder.extract_value(value, axis) if is_tuple else value
+            i = self.context.cast(builder, i, kind, types.intp)
+            length = builder.extract_value(self._field(array, "shape"), axis)
+            if kind.signed:  # a negative index counts from the end
+                i = builder.select(cgutils.is_neg_int(builder, i), builder.add(i, length), i)
+            offset = i if offset is None else builder.add(builder.mul(offset, length), i)
+        return builder.gep(self._field(array, "data"), [offset])
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _ShortLowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name = "sqmc_xp_lowering"
+    lowering_class = _ShortLower
+
+
+class InnerCompiler(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [
+            (_ShortLowering if step is typed_passes.NativeLowering else step, description)
+            for step, description in manager.passes
+            if step.name() not in _IDLE_PASSES
+        ]
+        manager.finalize()
+        return [manager]
+
+    def compile_extra(self, func: Any) -> Any:
+        if all(hasattr(_Library, name) for name in _HOOKS):
+            self.state.library = _ForLinking(self.state.targetctx.codegen(), func.__qualname__)
+        if hasattr(self.state.flags, "_values"):
+            self.state.flags = _QuickFlags(self.state.flags)
+        # Compiling makes millions of objects, and searching them for cycles frees few.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if was_collecting:
+                gc.enable()
