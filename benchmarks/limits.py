@@ -5,10 +5,12 @@ import subprocess
 import tempfile
 import time
 import timeit
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.batches import RELEASE
 from benchmarks.contenders import OURS, ROOT, Contenders, interpreter
 from benchmarks.workers import Job
 from sqmc_xp.backends.cpu.threads import thread_count
@@ -88,15 +90,23 @@ def startup(contenders: Contenders) -> dict[str, float]:
     for library in (OURS, "particles") * 4:
         taken, _ = _run(library, FIRST_FILTER.format(library=library))
         seconds[library] = min(seconds.get(library, np.inf), taken)
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        rounds = [(_first_run(ROOT), _first_run(Path(folder))) for _ in range(3)]
+    ours, released = map(min, zip(*rounds, strict=True))
+    seconds[f"{OURS}, cold cache"] = ours
+    return _shown(seconds | {"cold cache, over the first release": ours / released})
+
+
+def _first_run(checkout: Path) -> float:
     with tempfile.TemporaryDirectory() as empty:
-        code = FIRST_FILTER.format(library=OURS)
-        seconds[f"{OURS}, cold cache"], _ = _run(OURS, code, NUMBA_CACHE_DIR=empty)
-    return _shown(seconds)
+        return _run(OURS, FIRST_FILTER.format(library=OURS), checkout, NUMBA_CACHE_DIR=empty)[0]
 
 
-def _run(library: str, code: str, **environment: str) -> tuple[float, str]:
+def _run(library: str, code: str, cwd: Path = ROOT, **environment: str) -> tuple[float, str]:
     command, start = [interpreter(library), "-c", code], time.perf_counter()
-    printed = subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, text=True)
+    printed = subprocess.check_output(command, cwd=cwd, env=os.environ | environment, text=True)
     return time.perf_counter() - start, printed
 
 
