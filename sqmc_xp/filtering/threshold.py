@@ -9,7 +9,6 @@ checked by ``python -m benchmarks.resampling``.
 import math
 
 from sqmc_xp.backends import Array, Backend
-from sqmc_xp.filtering.cloud import Cloud
 
 _STEPS_PER_MEASUREMENT = 32
 _FAST = 0.05  # for each coordinate: a step's variance over the cloud's
@@ -26,9 +25,8 @@ def measured_threshold(backend: Backend, before: Array, after: Array) -> Array:
     xp, k = backend.xp, after.shape[-1]
     both = xp.concat([(after - before).mT, after.mT], axis=-2)
     # Measured from one of the particles, a known constant has a variance of exactly zero.
-    centred, equal = (both - both[..., :1]).mT, backend.full(after.shape[:-1], 0.0)
-    variances = Cloud.weighted(backend, centred, equal).summary
-    step, spread = variances[..., -2 * k : -k], variances[..., -k:]
+    variances = xp.var(both - both[..., :1], axis=-1)
+    step, spread = variances[..., :k], variances[..., k:]
     ratios = xp.where(spread > 0, step / spread, math.inf)
     slowest = xp.min(ratios, axis=-1, keepdims=after.ndim > 2)
     least = _LEAST_ON_A_LINE if k == 1 else _LEAST

@@ -108,3 +108,10 @@ def test_seeds_of_every_kind():
 def test_bad_arguments(arguments, seed, error, words):
     with pytest.raises(error, match=words):
         sx.qmc.sobol(*arguments, seed=seed)
+
+
+@pytest.mark.parametrize(("dim", "n_bits"), [(1, 1), (40, 20), (21201, 9)])
+def test_the_directions_from_scipys_file_are_those_of_its_engine(dim, n_bits):
+    from sqmc_xp.qmc._sobol import _from_engine, _from_table
+
+    np.testing.assert_array_equal(_from_table(dim, n_bits), _from_engine(dim, n_bits))

@@ -14,7 +14,6 @@ import numba
 from numba.extending import intrinsic, is_jitted
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cpu.pipeline import InnerCompiler
 from sqmc_xp.backends.sources import digest_of_sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,12 +26,15 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _OUTER = _OPTIONS | {"no_cfunc_wrapper": True}
 # A helper allocates nothing, so it can do without numba's runtime, which would otherwise
 # count references, atomically, for every slice.
-INNER = _OPTIONS | {
+INNER: dict[str, Any] = _OPTIONS | {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
     "_nrt": False,
-    "pipeline_class": InnerCompiler,
 }
+if numba.__version__.startswith("0.68."):
+    from sqmc_xp.backends.cpu.pipeline import InnerCompiler
+
+    INNER["pipeline_class"] = InnerCompiler
 
 
 def _spare_blas() -> None:

@@ -22,6 +22,7 @@ def ppf(u: Array, weights: Array, locs: Array, scales: Array, special: Special) 
 
 
 @kernel
+@helper
 def _quantiles(
     first: int, stop: int, u: Array, weights: Array, locs: Array, scales: Array, out: Array
 ) -> None:

@@ -4,8 +4,8 @@ numba optimises each function and makes its machine code, and then does both aga
 caller, which links in its callees' IR. This pipeline stops at the IR, and the kernel at the
 top does that work once.
 
-`_ForLinking` and `_QuickFlags` override private parts of numba. Each is used only if those
-are there, and otherwise compiling takes longer.
+It overrides private parts of numba, so `jit` uses it only under the release that it has been tested
+with. Under any other, compiling takes longer.
 """
 
 import gc
@@ -15,13 +15,11 @@ from typing import Any
 from numba.core import cgutils, codegen, compiler, ir, lowering, typed_passes, types
 from numba.core.compiler_machinery import register_pass
 
-_Library: Any = getattr(codegen, "JITCodeLibrary", object)
-_HOOKS = ("_optimize_final_module", "_finalize_final_module", "_finalize_dynamic_globals")
 # These are for comprehensions and for arithmetic on whole arrays, which kernels do without.
 _IDLE_PASSES = ("inline_closure_likes", "nopython_rewrites")
 
 
-class _ForLinking(_Library):  # type: ignore[misc]
+class _ForLinking(codegen.JITCodeLibrary):  # type: ignore[misc]
     """IR that numba has simplified function by function, without which loops vectorise badly."""
 
     @property
@@ -130,10 +128,8 @@ class InnerCompiler(compiler.CompilerBase):  # type: ignore[misc]
         return [manager]
 
     def compile_extra(self, func: Any) -> Any:
-        if all(hasattr(_Library, name) for name in _HOOKS):
-            self.state.library = _ForLinking(self.state.targetctx.codegen(), func.__qualname__)
-        if hasattr(self.state.flags, "_values"):
-            self.state.flags = _QuickFlags(self.state.flags)
+        self.state.library = _ForLinking(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.flags = _QuickFlags(self.state.flags)
         # Compiling makes millions of objects, and searching them for cycles frees few.
         was_collecting = gc.isenabled()
         gc.disable()
