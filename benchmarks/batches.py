@@ -1,17 +1,15 @@
 """256 small filters with different parameters: a batch, a loop, and smcx under `vmap`.
 
-The loop is over the first release's `particle_filter`, which comes from this clone's history.
+The loop is over the first release's `particle_filter`.
 """
 
 import argparse
 import subprocess
 import sys
-import tempfile
 
-from benchmarks.contenders import OURS, ROOT, Contenders
+from benchmarks.contenders import OURS, RELEASE, Contenders, checkout
 from benchmarks.workers import Job, batch_parameters
 
-RELEASE = "162edb8"
 JOB = Job("batch", n=128, d=1)
 LOOP = """
 import time, warnings
@@ -28,21 +26,19 @@ print(time.perf_counter() - began)
 """
 
 
-def loop_seconds(folder: str) -> float:
+def loop_seconds() -> float:
     code = LOOP.format(rows=batch_parameters().tolist())
-    return float(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
+    return float(subprocess.check_output([sys.executable, "-c", code], cwd=checkout(RELEASE)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     rounds = range(parser.parse_args().rounds)
-    with tempfile.TemporaryDirectory() as folder, Contenders() as contenders:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    with Contenders() as contenders:
         times = [
             [contenders.run(name, JOB, seed)["seconds"] for name in (OURS, "smcx")]
-            + [loop_seconds(folder)]
+            + [loop_seconds()]
             for seed in rounds
         ]
     ours, smcx, loop = map(min, zip(*times, strict=True))

@@ -12,14 +12,19 @@ from benchmarks.model import returns
 from benchmarks.workers import Job
 
 ROOT = Path(__file__).parents[1]
-OURS = "sqmc_xp"
-PEERS = {"particles": "particles==0.4", "smcx": "smcx==2.1.0", "cuthbert": "cuthbert==0.1.1"}
+OURS, RELEASE = "sqmc_xp", "162edb8"  # the second is the commit of our first release
+PEERS = {
+    "particles": "particles==0.4",
+    "smcx": "smcx==2.1.0",
+    "cuthbert": "cuthbert==0.1.1",
+    "pypomp": "pypomp==1.1.0",
+}
 
 
 @cache
 def interpreter(library: str) -> str:
     """Return the Python that has `library`, installing a peer if need be."""
-    if library == OURS:
+    if library in (OURS, RELEASE):
         return sys.executable
     home = ROOT / "benchmarks" / ".peers" / PEERS[library].replace("==", "-")
     python = home / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
@@ -29,6 +34,17 @@ def interpreter(library: str) -> str:
         subprocess.run([python, "-m", "pip", "install", "--quiet", PEERS[library]], check=True)
         (home / "installed").touch()
     return str(python)
+
+
+def checkout(library: str) -> Path:
+    """Return the folder to run `library` in. The release comes from this clone's history."""
+    if library != RELEASE:
+        return ROOT
+    if not (folder := ROOT / "benchmarks" / ".peers" / RELEASE).exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    return folder
 
 
 class Contenders:
@@ -44,18 +60,20 @@ class Contenders:
         for worker in self._workers.values():
             worker.communicate()
 
-    def run(self, library: str, job: Job, seed: int) -> dict[str, Any]:
-        """Do `job` once, and return its seconds and estimates."""
+    def run(self, library: str, job: Job, seed: int, y: Any = None) -> dict[str, Any]:
+        """Return the seconds and estimates of one run of `job`, by default on the paper's data."""
         if (library, job.dtype) not in self._workers:  # JAX fixes its precision as it starts
+            module = f"benchmarks.workers.{OURS if library == RELEASE else library}_worker"
             self._workers[library, job.dtype] = subprocess.Popen(
-                [interpreter(library), "-m", f"benchmarks.workers.{library}_worker", job.dtype],
+                [interpreter(library), "-m", module, job.dtype],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
-                cwd=ROOT,
+                cwd=checkout(library),
             )
         worker = self._workers[library, job.dtype]
-        request = {"job": job, "y": _data(job.d, job.steps), "seed": seed}
+        data = _data(job.d, job.steps) if y is None else y.tolist()
+        request = {"job": job, "y": data, "seed": seed}
         print(json.dumps(request), file=worker.stdin, flush=True)
         if not (answer := worker.stdout.readline()):
             raise RuntimeError(f"the {library} worker failed on {job}")

@@ -4,19 +4,17 @@ It runs on the software GPU, and leaves out the time inside kernels. So it says 
 """
 
 import argparse
-import os
 import subprocess
 import sys
-import tempfile
 
-from benchmarks.batches import RELEASE
-from benchmarks.contenders import ROOT
+from benchmarks.contenders import OURS, RELEASE, ROOT, checkout
 
 STEP = """
-import time
+import sys, time
 from tests import software_gpu
 
 device = software_gpu.install()
+sys.path.insert(0, sys.argv[1])
 import sqmc_xp as sx
 from benchmarks.model import paper_model, returns
 
@@ -31,18 +29,14 @@ print((long - short) / 128)
 """
 
 
-def step_seconds(folder: str) -> float:
-    """Time the sqmc_xp in `folder`, with this clone's software GPU."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    return float(subprocess.check_output([sys.executable, "-c", STEP], cwd=folder, env=environment))
+def step_seconds(library: str) -> float:
+    command = [sys.executable, "-c", STEP, checkout(library)]
+    return float(subprocess.check_output(command, cwd=ROOT))
 
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "sqmc_xp"], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        ours, released = step_seconds(str(ROOT)), step_seconds(folder)
+    ours, released = step_seconds(OURS), step_seconds(RELEASE)
     print(
         f"A step takes the host {1000 * ours:.2f} ms, {ours / released:.2f} of the release's time."
     )

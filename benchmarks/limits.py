@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.batches import RELEASE
-from benchmarks.contenders import OURS, ROOT, Contenders, interpreter
+from benchmarks.contenders import OURS, RELEASE, ROOT, Contenders, checkout, interpreter
 from benchmarks.workers import Job
 from sqmc_xp.backends.cpu.threads import thread_count
 
@@ -90,18 +89,15 @@ def startup(contenders: Contenders) -> dict[str, float]:
     for library in (OURS, "particles") * 4:
         taken, _ = _run(library, FIRST_FILTER.format(library=library))
         seconds[library] = min(seconds.get(library, np.inf), taken)
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        rounds = [(_first_run(ROOT), _first_run(Path(folder))) for _ in range(3)]
+    rounds = [(_first_run(ROOT), _first_run(checkout(RELEASE))) for _ in range(3)]
     ours, released = map(min, zip(*rounds, strict=True))
     seconds[f"{OURS}, cold cache"] = ours
     return _shown(seconds | {"cold cache, over the first release": ours / released})
 
 
-def _first_run(checkout: Path) -> float:
+def _first_run(folder: Path) -> float:
     with tempfile.TemporaryDirectory() as empty:
-        return _run(OURS, FIRST_FILTER.format(library=OURS), checkout, NUMBA_CACHE_DIR=empty)[0]
+        return _run(OURS, FIRST_FILTER.format(library=OURS), folder, NUMBA_CACHE_DIR=empty)[0]
 
 
 def _run(library: str, code: str, cwd: Path = ROOT, **environment: str) -> tuple[float, str]:

@@ -29,7 +29,7 @@ _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 def states(
     result: Marginals,
-    component: int = 0,
+    component: int | str = 0,
     *,
     levels: Any = _LEVELS,
     truth: Any = None,
@@ -43,7 +43,8 @@ def states(
     ----------
     result
         Of a filter or of any smoother.
-    component : int
+    component : int or str
+        A coordinate's number, or one of the model's `state_names`.
     levels : sequence of float
         The probability inside each band. With none, the result needs no history.
     truth, data : array_like, shape (T,) or (T, k), optional
@@ -64,11 +65,11 @@ def states(
     _draw_bands(ax, times, result, component, levels, label)
     for name, values, style in extras:
         ax.plot(times, values, style, linewidth=0.8, markersize=3, alpha=0.6, label=name)
-    return _finished(ax, clouds_of(result).labels, f"state {component}")
+    return _finished(ax, clouds_of(result).labels, _title(result, "state", component))
 
 
 def paths(
-    result: Paths, component: int = 0, *, n_paths: int = 30, ax: "Axes | None" = None
+    result: Paths, component: int | str = 0, *, n_paths: int = 30, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw `n_paths` of the sampled paths of one component, chosen by weight, and their mean."""
     _require("result", result, Paths, "sample_paths or smooth_forward")
@@ -85,7 +86,7 @@ def paths(
     (mean,) = ax.plot(times, result.mean[:, component], linewidth=2, zorder=3, label="mean")
     drawn = ax.plot(times, lines, color=mean.get_color(), alpha=0.25, linewidth=0.6)
     drawn[0].set_label(f"{n_paths} paths")
-    return _finished(ax, clouds_of(result).labels, f"state {component}")
+    return _finished(ax, clouds_of(result).labels, _title(result, "state", component))
 
 
 def ess(run: WeightedClouds, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -99,7 +100,7 @@ def ess(run: WeightedClouds, *, label: str | None = None, ax: "Axes | None" = No
 
 def forecast(
     result: Forecast,
-    component: int = 0,
+    component: int | str = 0,
     *,
     of: str = "observations",
     levels: Any = _LEVELS,
@@ -129,7 +130,7 @@ def forecast(
             _times(ax, own, len(values)), values, "k.-", linewidth=0.6, markersize=3, label="data"
         )
     _draw_bands(ax, times, half, component, levels, "forecast")
-    return _finished(ax, labels, f"{of.removesuffix('s')} {component}")
+    return _finished(ax, labels, _title(half, of.removesuffix("s"), component))
 
 
 def gain(reference_mse: Any, mse: Any, *, ax: "Axes | None" = None) -> "Axes":
@@ -178,7 +179,7 @@ def _finished(ax: "Axes", labels: Labels, ylabel: str) -> "Axes":
     if times is not None and times.dtype.kind == "m":
         name = f"{name} ({axis.get_units()})" if name else axis.get_units()
     ax.set_xlabel(name, parse_math="$" not in name)
-    ax.set_ylabel(ylabel)
+    ax.set_ylabel(ylabel, parse_math=False)
     usual = ax.get_legend_handles_labels()[0]  # leaves out a label that starts with an underscore
     own = [line for line in ax.lines if line.get_gid() == _NAMED_BY_USER]
     if handles := [line for line in own if line not in usual] + usual:
@@ -213,7 +214,16 @@ def _require(name: str, value: object, kind: type, source: str) -> None:
         raise TypeError(f"{name} must be the result of {source}, got {type(value).__name__}")
 
 
-def _component(result: Marginals, component: int) -> int:
+def _title(result: Marginals, kind: str, component: int) -> str:
+    names = clouds_of(result).labels.names
+    return names[component] if names else f"{kind} {component}"
+
+
+def _component(result: Marginals, component: int | str) -> int:
+    if isinstance(component, str):
+        if not (names := clouds_of(result).labels.names):
+            raise TypeError("component must be an integer, unless the model has state_names")
+        return names.index(_arguments.choice("component", component, names))
     return _arguments.integer("component", component, least=0, most=result.mean.shape[1] - 1)
 
 

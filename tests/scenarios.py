@@ -176,6 +176,19 @@ def forecasting(n_steps, seed):
     return [ahead.states.mean, ahead.observations.var, ahead.observations.quantile(0.3)]
 
 
+class Steered(Autoregression):
+    def simulate_transition(self, t, x_prev, draw, y_prev):
+        return (
+            draw(dist.VonMises(x_prev + y_prev, 2.0))
+            + draw(dist.Multinomial(2, [0.4, 0.6]))[..., :1]
+        )
+
+
+def feedback(n_steps, seed):
+    run = filtered(lambda n: (Steered(), case("autoregression", n).y))(n_steps, seed)
+    return [run.mean, sx.forecast(run, n_steps, seed=seed).observations.mean]
+
+
 def batch(**options):
     def scenario(n_steps, seed):
         y = case("autoregression", n_steps).y
@@ -199,6 +212,9 @@ SCENARIOS = {
     "bearings": filtering(built_in(sx.models.BearingsOnly(bearing_sd=0.1))),
     "theta-logistic": filtering(built_in(sx.models.ThetaLogistic())),
     "binomial": filtering(built_in(sx.models.BinomialAR(0, 0.8, 0.5, np.arange(5, 45)))),
+    "epidemic": filtering(built_in(sx.models.SIR(3, 1, 0.5, 60, n_infectious=9))),
+    "heston": filtering(built_in(sx.models.Heston(0, 2, 0.3, 0.5, -0.5, dt=0.1, n_substeps=3))),
+    "feedback": feedback,
     "forecast": forecasting,
     "gibbs": gibbs,
     "paths-mixed": smoothing(named("nile"), paths(points="mixed"), method="smc"),

@@ -21,10 +21,11 @@ PUBLIC = {
         smooth_two_filter to_numpy use_backend""",
     "sqmc_xp.distributions": """
         Beta Binomial Categorical Dirac Distribution Gamma Independent Laplace LogNormal Mixture
-        MultivariateNormal NegativeBinomial Normal Poisson StudentT TruncatedNormal Uniform""",
+        Multinomial MultivariateNormal NegativeBinomial Normal Poisson StudentT TruncatedNormal
+        Uniform VonMises""",
     "sqmc_xp.models": """
         BearingsOnly BinomialAR LinearGaussian NonlinearGrowth PoissonAR StochasticVolatility
-        ThetaLogistic""",
+        ThetaLogistic SIR Heston""",
     "sqmc_xp.qmc": "hilbert_argsort hilbert_cells hilbert_keys sobol",
     "sqmc_xp.plot": "ess forecast gain paths states",
     "sqmc_xp.datasets": "nile us_growth",

@@ -16,6 +16,8 @@ STUDENT_DF = 5.0
 # The priors of the PMMH benchmark: normal for mu, beta for phi, gamma (shape, rate) for sigma.
 MU_PRIOR, PHI_PRIOR, SIGMA_PRIOR = (-9.0, 2.0), (20.0, 1.5), (2.0, 4.0)
 PMMH_ITERATIONS = 3000
+MEASLES = {"beta": 3.629, "gamma": 2.0, "rho": 0.0557, "population": 38000.0, "eta": 0.6126}
+REPORT_SIZE = 10.0
 
 
 class Job(NamedTuple):

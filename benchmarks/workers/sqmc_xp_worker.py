@@ -9,6 +9,7 @@ import numpy as np
 import sqmc_xp as sx
 from benchmarks.model import ScalarVolatility, paper_model
 from benchmarks.workers import (
+    MEASLES,
     MU_PRIOR,
     PHI_PRIOR,
     PMMH_ITERATIONS,
@@ -18,6 +19,7 @@ from benchmarks.workers import (
     batch_parameters,
     serve,
 )
+from benchmarks.workers.measles import Measles, by_hand
 
 warnings.simplefilter("ignore", sx.DegeneracyWarning)  # small N is measured too
 
@@ -40,6 +42,12 @@ def pmmh(job: Job, y: np.ndarray, seed: int) -> dict[str, Any]:
 def prepare(job: Job, y: np.ndarray) -> Runner:
     if job.task == "pmmh":
         return lambda seed: pmmh(job, y, seed)
+    if job.task == "epidemic":
+        sir = Measles(**MEASLES)
+        if job.variant == "by hand":
+            return lambda seed: {"log_likelihood": by_hand(sir, y, job.n, seed)}
+        plain = partial(sx.particle_filter, sir, y, n_particles=job.n, history="none")
+        return lambda seed: {"log_likelihood": plain(seed=seed).log_likelihood}
     if job.task == "batch":
         params = dict(zip(("mu", "phi", "sigma"), batch_parameters().T, strict=True))
         estimates = partial(sx.log_likelihoods, ScalarVolatility, y, params, n_particles=job.n)

@@ -139,6 +139,12 @@ def get_backend() -> Backend:
     return backend
 
 
+def for_one_path() -> list[Backend]:
+    """Return the backends to try for work that is too little for a GPU, best first."""
+    current = get_backend()
+    return [resolve("numpy", "float64"), *([] if current.name == "numpy" else [current])]
+
+
 class Ticket(NamedTuple):
     """What another process needs to select a backend, even one that only we have registered."""
 

@@ -87,23 +87,31 @@ class Binomial(_Counts):
         return backend.xp.minimum(backend.xp.floor((n + 1) * p), n)
 
 
-class LogitBinomial(Binomial):
-    """A binomial law by its log-odds, which keeps failures possible where p rounds to one."""
+class TwoSidedBinomial(Binomial):
+    """A binomial law that is also given ``q = 1 - p``, which may be too small to show in `p`."""
 
-    def __init__(self, n: Any, log_odds: Array) -> None:
-        xp = array_namespace(log_odds)
-        super().__init__(n, 1 / (1 + xp.exp(-log_odds)))
-        self._q = 1 / (1 + xp.exp(log_odds))
+    def __init__(self, n: Any, p: Array, q: Array) -> None:
+        super().__init__(n, p)
+        self._q = q
 
     def _operands(self, backend: Backend) -> tuple[Array, Array, Array]:
         return operand(backend, self.n), operand(backend, self.p), operand(backend, self._q)
 
 
+class LogitBinomial(TwoSidedBinomial):
+    """A binomial law by its log-odds."""
+
+    def __init__(self, n: Any, log_odds: Array) -> None:
+        xp = array_namespace(log_odds)
+        super().__init__(n, 1 / (1 + xp.exp(-log_odds)), 1 / (1 + xp.exp(log_odds)))
+
+
 class NegativeBinomial(_Counts):
     """Failures before success number `n`, in trials of probability `p`, as in SciPy.
 
-    `n` need not be whole. For a mean ``m`` and a variance ``m + m**2 / n``, take
-    ``p = n / (n + m)``. Both are array_like of shape (..., dim).
+    Give either `p` or the `mean`. The variance is ``mean + mean**2 / n``, so the size `n`, which
+    need not be whole, sets the spread. By its mean the law stays accurate for a huge size, where it
+    tends to Poisson's. Each is array_like of shape (..., dim).
     """
 
     _ranges: ClassVar[dict[str, Range]] = {
@@ -111,12 +119,27 @@ class NegativeBinomial(_Counts):
         "p": Range("above 0 and at most 1", lambda v: (v > 0) & (v <= 1)),
     }
     _family = counts.NEGATIVE_BINOMIAL
+    mean: Any
 
-    def __init__(self, n: Any, p: Any) -> None:
-        self._set_parameters(n, p)
+    def __init__(self, n: Any, p: Any = None, *, mean: Any = None) -> None:
+        if (p is None) == (mean is None):
+            raise TypeError("write NegativeBinomial(n, p) or NegativeBinomial(n, mean=...)")
+        if p is None:
+            self._ranges = {"n": POSITIVE, "mean": NON_NEGATIVE}  # type: ignore[misc]
+        self._set_parameters(n, mean if p is None else p)
 
-    def _mode(self, backend: Backend, n: Array, p: Array) -> Array:
-        return backend.xp.floor(clamp(backend, n - 1, 0.0, math.inf) * (1 - p) / p)
+    def _operands(self, backend: Backend) -> tuple[Array, Array, Array]:
+        if "p" in self._ranges:
+            return super()._operands(backend)
+        n, mean = operand(backend, self.n), operand(backend, self.mean)
+        # Beyond this size, the rounding of p matters more than the gap to Poisson's law.
+        n = backend.xp.minimum(n, (1 + mean) * float(backend.xp.finfo(n.dtype).eps) ** -0.75)
+        total = n + mean
+        return n, n / total, mean / total
+
+    def _mode(self, backend: Backend, *parameters: Array) -> Array:
+        n, p, q = self._operands(backend)
+        return backend.xp.floor(clamp(backend, n - 1, 0.0, math.inf) * q / p)
 
 
 class Dirac(Componentwise):

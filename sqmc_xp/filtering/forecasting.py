@@ -44,6 +44,8 @@ class _Ahead(NamedTuple):
     """Which path each of them is on."""
     result: Cloud
     """The states or the observations, in the order of the paths."""
+    drawn: Array | None = None
+    """The observations, in the filter's order."""
 
     @property
     def summaries(self) -> tuple[Array, ...]:
@@ -76,6 +78,8 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
 
     def half(name: str) -> WeightedClouds:
         clouds, _ = CloudSequence.record(filter, partial(_predict, filter, last, name), holds=holds)
+        if name == "observations":
+            clouds = replace(clouds, labels=replace(clouds.labels, names=None))
         return WeightedClouds(backend=backend, seed=options.seed, _clouds=clouds)
 
     return Forecast(half("states"), half("observations"))
@@ -89,7 +93,7 @@ def _continuation(run: FilterRun | OnlineFilter, n_steps: int) -> tuple[Filter, 
     filter = history.filter
     if not isinstance(fk := filter.fk, StateSpaceTarget):
         raise TypeError("run must come from a StateSpaceModel: a FeynmanKac has no observations")
-    unseen = Series(fk.backend, np.full((n_steps, fk.y.dim), np.nan), first=fk.n_steps)
+    unseen = Series(fk.backend, np.full((n_steps, fk.y.dim), np.nan), fk.n_steps, fk.y.values[-1])
     labels = filter.labels.continued(fk.n_steps, n_steps)
     return replace(filter, fk=fk.with_data(unseen), labels=labels), history.last
 
@@ -106,17 +110,21 @@ def _predict(
     onwards.ess_threshold = 0.0  # the weights are equal after the first step, and stay so
 
     def advance(before: _Ahead, t: int) -> _Ahead:
+        feeds_back = fk.taking_y_prev and t > first
+        sampler = filter.sampler if t == first else onwards
         generation = step(
-            fk, filter.sampler if t == first else onwards, Generation(before.cloud), t
+            fk.after(before.drawn) if feeds_back else fk, sampler, Generation(before.cloud), t
         )
         cloud, parents = generation.cloud, generation.parents(backend)
         paths = backend.arange(filter.sampler.n) if t == first else gather(before.paths, parents)
-        values = cloud.particles
-        if half == "observations":
-            law = fk.observation(t, gather(before.cloud.particles, parents), values)
-            values = law.ppf(noise.by_rank(stream.key(t)))
+        drawn = None
+        if half == "observations" or fk.taking_y_prev:
+            now = fk.after(gather(before.drawn, parents)) if feeds_back else fk
+            law = now.observation(t, gather(before.cloud.particles, parents), cloud.particles)
+            drawn = law.ppf(noise.by_rank(stream.key(t)))
+        values = drawn if half == "observations" else cloud.particles
         by_path = backend.kernels.unsort(values, paths)
-        return _Ahead(cloud, paths, Cloud.weighted(backend, by_path, cloud.log_weights))
+        return _Ahead(cloud, paths, Cloud.weighted(backend, by_path, cloud.log_weights), drawn)
 
     _, tables = run_pass(
         backend,

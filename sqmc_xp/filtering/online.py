@@ -1,7 +1,7 @@
 """Filtering one observation at a time."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Self, cast
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, activated, get_backend, read_only, to_numpy
-from sqmc_xp.errors import ModelError
+from sqmc_xp.errors import DataError, ModelError
 from sqmc_xp.filtering import saving
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.options import Options
@@ -65,8 +65,6 @@ class OnlineFilter:
         ess_threshold: float | None = None,
         seed: SeedLike = None,
     ) -> None:
-        if not isinstance(model, StateSpaceModel):
-            raise TypeError(f"model must be an instance of a StateSpaceModel, got {model!r}")
         self._options = Options.read(
             n_particles=n_particles,
             method=method,
@@ -77,11 +75,9 @@ class OnlineFilter:
             seed=seed,
         )
         self.backend = backend = get_backend()
+        self._fk = self._target(model)
         with activated(backend):
-            no_data = Series(backend, np.empty((0, 1)))
-            self._fk = StateSpaceTarget(model, backend, no_data, proposal)
             self._sampler = self._options.sampler(backend, self._fk.dim)
-        check_alignment(model, None, 0)
         self._state = saving.Progress(0, None, Fraction(0), 0)
         self._is_probed = False
         self._watch: Watch | None = None
@@ -92,23 +88,34 @@ class OnlineFilter:
             f"log_likelihood={self.log_likelihood:.6g}, backend={self.backend.name!r})"
         )
 
-    def update(self, y_t: Any) -> Estimate:
+    def update(self, y_t: Any, *, model: StateSpaceModel | None = None) -> Estimate:
         """Take in the next observation. If that fails, the filter stays as it was.
 
         Parameters
         ----------
         y_t : float or array_like, shape (d_y,)
             NaN or None means missing.
+        model : StateSpaceModel, optional
+            The model from this step on, as for a control or a time step that is known only now.
 
         Returns
         -------
         Estimate
         """
-        t, cloud, log_likelihood, width, families = self._state
-        row = read_observation(y_t, t)
-        filter = self._filter_on(row)
+        t, cloud, log_likelihood, width, families, _ = self._state
+        row, fk = read_observation(y_t, t), self._fk if model is None else self._target(model)
+        if fk.dim != self._fk.dim:
+            raise ModelError(
+                f"the filter holds states of length {self._fk.dim}, but the new "
+                f"{type(model).__name__} has length {fk.dim}"
+            )
         has_data = not np.isnan(row).all()
-        if not self._is_probed or could_hide_an_axis(filter.fk, self._sampler.n):
+        if fk.taking_y_prev and not has_data:  # a gap may be a single NaN
+            with activated(self.backend):
+                row = np.full((1, width or fk.observation_dim()), np.nan)
+        filter = self._filter_on(row, fk)
+        is_probed = self._is_probed and type(fk.model) is type(self._fk.model)
+        if not is_probed or could_hide_an_axis(filter.fk, self._sampler.n):
             with activated(self.backend):
                 probe_steps(filter.fk, [t])
         previous = None if cloud is None else Generation(cloud)
@@ -120,11 +127,16 @@ class OnlineFilter:
         log_likelihood += Fraction(tables[0][0, 0])  # exact, so it rounds as the batch sum does
         width = row.shape[1] if has_data else width
         self._state = saving.Progress(
-            t + 1, generation.cloud, log_likelihood, width, watch.families
+            t + 1,
+            generation.cloud,
+            log_likelihood,
+            width,
+            watch.families,
+            row[0] if has_data else np.nan,
         )
         self._watch = watch
         self._fk = cast(StateSpaceTarget, filter.fk)  # keeps what it has learnt of the model
-        self._is_probed |= t > 0 and has_data
+        self._is_probed = is_probed or (t > 0 and has_data)
         return self._estimate(tables[0][0])
 
     @property
@@ -204,9 +216,22 @@ class OnlineFilter:
             raise ValueError("the filter has seen no observation yet: call update first")
         return self._state.cloud
 
-    def _filter_on(self, rows: NDArray[np.float64]) -> Filter:
+    def _target(self, model: StateSpaceModel) -> StateSpaceTarget:
+        if not isinstance(model, StateSpaceModel):
+            raise TypeError(f"model must be an instance of a StateSpaceModel, got {model!r}")
+        check_alignment(model, None, 0)
+        with activated(self.backend):
+            no_data = Series(self.backend, np.empty((0, 1)))
+            return StateSpaceTarget(model, self.backend, no_data, self._options.proposal)
+
+    def _filter_on(self, rows: NDArray[np.float64], fk: StateSpaceTarget) -> Filter:
         """Return the filter for the steps that come next, with these observations."""
-        fk = self._fk.with_data(Series(self.backend, rows, first=self.n_steps))
+        if fk.taking_y_prev and self._state.observation_dim not in (0, rows.shape[1]):
+            raise DataError(
+                f"y_t has {rows.shape[1]} number(s), but those before had "
+                f"{self._state.observation_dim}, and the model takes them as y_prev"
+            )
+        fk = fk.with_data(Series(self.backend, rows, self.n_steps, self._state.y_prev))
         return Filter(fk, self._sampler, self._options, Labels(first=self.n_steps))
 
     def _estimate(self, summary: Array) -> Estimate:
@@ -219,4 +244,6 @@ def continuation_of(online: OnlineFilter, n_steps: int) -> tuple[Filter, Cloud]:
     """Return a filter for which the next `n_steps` observations are missing, and its start."""
     if not (width := online._state.observation_dim):
         raise ValueError("run has observed nothing yet: call update first")
-    return online._filter_on(np.full((n_steps, width), np.nan)), online._cloud
+    filter = online._filter_on(np.full((n_steps, width), np.nan), online._fk)
+    labels = replace(filter.labels, names=filter.fk.state_names())
+    return replace(filter, labels=labels), online._cloud

@@ -117,6 +117,7 @@ class Marginals:
     def to_dataframe(self) -> Any:
         """Return the columns ``mean_0, mean_1, ..., var_0, ...``, on `y`'s index if it had one.
 
+        The model's `state_names` take the place of the numbers.
         The frame is a polars frame if `y` was one, and otherwise a pandas frame.
         """
         libraries = (
@@ -125,10 +126,11 @@ class Marginals:
         library = next(filter(importlib.util.find_spec, libraries), None)
         if library is None:
             raise ImportError("to_dataframe needs pandas or polars: pip install pandas")
+        names = self._clouds.labels.names or range(self.mean.shape[1])
         columns = {
             f"{name}_{j}": column.copy()
             for name, table in (("mean", self.mean), ("var", self.var))
-            for j, column in enumerate(table.T)
+            for j, column in zip(names, table.T, strict=True)
         }
         frame = importlib.import_module(library).DataFrame
         first, index = self._clouds.labels.first, self._clouds.labels.index

@@ -6,7 +6,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from sqmc_xp.backends import Array, Backend
 from sqmc_xp.backends.stages import Resampling, Strata
 from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import BatchStream, Seed, Stream
 
@@ -34,11 +35,12 @@ class Sampler(ABC):
         self.backend, self.n, self.dim, self.ess_threshold = backend, n, dim, ess_threshold
         self._selection = Stream(backend, seed, "selection")
         self._moves = Stream(backend, seed, "moves")
+        self._sobol_sets: dict[int, SobolSet] = {}
 
     def for_rows(self, seeds: Sequence[Seed]) -> "Sampler":
         """Return the sampler of a batch, whose rows draw as this one would from their `seeds`."""
         twin = copy.copy(self)
-        vars(twin).pop("_sobol", None)
+        twin._sobol_sets = {}
         twin.backend = backend = self.backend.for_batches()
         twin._selection = BatchStream(backend, seeds, "selection")
         twin._moves = BatchStream(backend, seeds, "moves")
@@ -55,8 +57,15 @@ class Sampler(ABC):
         """Return how step `t` draws its `n` ancestors."""
 
     @abstractmethod
-    def moves(self, t: int) -> Array:
-        """Return the (n, dim) uniforms that move the resampled particles."""
+    def moves(self, t: int, k: int) -> Array:
+        """Return the (n, k) uniforms that move the resampled particles."""
+
+    def _sobol(self, k: int) -> SobolSet:
+        if k not in self._sobol_sets:
+            n_bytes, way_out = 3 * self.n * k * self.backend.itemsize, "Use fewer particles."
+            require_room(self.backend, n_bytes, f"a step of {k} uniforms", way_out)
+            self._sobol_sets[k] = SobolSet(self.backend, self.n, k)
+        return self._sobol_sets[k]
 
 
 class ScrambledSobol(Sampler):
@@ -67,34 +76,23 @@ class ScrambledSobol(Sampler):
     other `n` its first coordinate is still stratified.
     """
 
-    @cached_property
-    def _sobol(self) -> SobolSet:
-        return SobolSet(self.backend, self.n, self.dim)
-
     def scheme(self, t: int) -> Resampling:
         return Strata(self._selection.key(t))
 
-    def moves(self, t: int) -> Array:
-        return self._sobol.by_rank(self._moves.key(t))
+    def moves(self, t: int, k: int) -> Array:
+        return self._sobol(k).by_rank(self._moves.key(t))
 
 
 class UnscrambledSobol(Sampler):
     """The same points at every step, at the centres of their cells."""
 
-    def __init__(
-        self, backend: Backend, seed: Seed, n: int, dim: int, ess_threshold: float | None
-    ) -> None:
-        super().__init__(backend, seed, n, dim, ess_threshold)
-        corners = SobolSet(backend, n, dim).points(None)
-        # At a corner, the first point would be six deviations out at every step.
-        bits = (n - 1).bit_length()
-        self._points = corners - corners[0, 0] + 0.5 ** (bits + 1) if bits < 23 else corners
-
     def scheme(self, t: int) -> Resampling:
         return Strata(None)
 
-    def moves(self, t: int) -> Array:
-        return self._points
+    def moves(self, t: int, k: int) -> Array:
+        corners, bits = self._sobol(k).points(None), (self.n - 1).bit_length()
+        # At a corner, the first point would be six deviations out at every step.
+        return corners - corners[0, 0] + 0.5 ** (bits + 1) if bits < 23 else corners
 
 
 class SciPyEngine(Sampler):
@@ -112,23 +110,25 @@ class SciPyEngine(Sampler):
         super().__init__(backend, seed, n, dim, ess_threshold)
         self._engine = engine
         self._seed_argument = "rng" if "rng" in inspect.signature(engine).parameters else "seed"
-        self._latest: tuple[int, Any] = (-1, None)
+        self._latest: tuple[Any, Any] = (None, None)
 
     def scheme(self, t: int) -> Resampling:
-        ticks = self.backend.upload((self._points(t)[:, 0] * 2.0**32).astype(np.int64))
+        ticks = self.backend.upload((self._points(t, self.dim)[:, 0] * 2.0**32).astype(np.int64))
         return lambda weights: self.backend.kernels.inverse_cdf(weights, ticks)
 
-    def moves(self, t: int) -> Array:
+    def moves(self, t: int, k: int) -> Array:
         edge = 2.0**-24 if self.backend.itemsize == 4 else 2.0**-33
-        inside = np.clip(self._points(t)[:, -self.dim :], edge, 1 - edge)
+        inside = np.clip(self._points(t, k)[:, -k:], edge, 1 - edge)
         return self.backend.upload(inside.astype(self.backend.dtype_name))
 
-    def _points(self, t: int) -> Any:
+    def _points(self, t: int, k: int) -> Any:
         """Return the step's points, ordered by their first coordinate."""
         step, points = self._latest
-        if step != t:
-            shape = (self.n, self.dim + (t > 0))
-            rng = np.random.default_rng(self._moves.key(t))
+        if step != (t, k):
+            shape = (self.n, k + (t > 0))
+            # A simulator's number of uniforms is not known when it is resampled, so its moves
+            # come from an independent set.
+            rng = np.random.default_rng(self._moves.key(t) + abs(k - self.dim))
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The balance properties")
                 points = self._engine(shape[1], **{self._seed_argument: rng}).random(self.n)
@@ -138,7 +138,7 @@ class SciPyEngine(Sampler):
                     f"and gave shape {points.shape} from {points.min()} to {points.max()}"
                 )
             points = points[np.argsort(points[:, 0], kind="stable")]
-            self._latest = (t, points)
+            self._latest = ((t, k), points)
         return points
 
 
@@ -164,8 +164,8 @@ class MonteCarlo(Sampler):
             return Strata(self._selection.key(t), self._scheme == "systematic")
         return partial(self._residual if self._scheme == "residual" else self._multinomial, t)
 
-    def moves(self, t: int) -> Array:
-        return self._moves.uniforms(t, self.n, self.dim)
+    def moves(self, t: int, k: int) -> Array:
+        return self._moves.uniforms(t, self.n, k)
 
     def _multinomial(self, t: int, weights: Array) -> Array:
         return self.backend.kernels.inverse_cdf(weights, self._selection.ticks(t, self.n))

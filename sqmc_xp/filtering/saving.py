@@ -34,6 +34,8 @@ class Progress(NamedTuple):
     """Zero until something has been observed."""
     families: Array | None = None
     """Each particle's ancestor, as `Watch` labels them."""
+    y_prev: Any = math.nan
+    """The last observation, shape (d_y,), or NaN."""
 
 
 def save(path: str | os.PathLike[str], options: Options, progress: Progress) -> None:
@@ -47,6 +49,7 @@ def save(path: str | os.PathLike[str], options: Options, progress: Progress) -> 
     text = json.dumps(header, default=int)  # a seed may hold NumPy integers
     arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION, "header": text}
     if progress.cloud is not None:
+        arrays["y_prev"] = np.broadcast_to(progress.y_prev, max(progress.observation_dim, 1))
         entries = progress.cloud._asdict() | {"families": progress.families}
         arrays |= {name: to_numpy(value) for name, value in entries.items() if value is not None}
     _replace(Path(os.path.realpath(path)), partial(np.savez, **arrays))
@@ -147,7 +150,11 @@ def _read(archive: Any, version: int, backend: Backend) -> tuple[Options, Progre
         if "families" in archive:
             families = backend.real(archive["families"].astype(float).reshape(n))
     width = _arguments.integer("observation_dim", header["observation_dim"], least=0)
-    return options, Progress(n_steps, cloud, Fraction(header["log_likelihood"]), width, families)
+    y_prev = (
+        archive["y_prev"].astype(float).reshape(max(width, 1)) if "y_prev" in archive else math.nan
+    )
+    log_likelihood = Fraction(header["log_likelihood"])
+    return options, Progress(n_steps, cloud, log_likelihood, width, families, y_prev)
 
 
 def _encode(options: Options) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """From a user's arguments to the target and the sampler that a filter runs on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqmc_xp.backends import Array, Backend, activated, get_backend
@@ -36,7 +36,7 @@ class Filter:
             sampler = options.sampler(backend, fk.dim)
             check_alignment(model, labels.index, fk.n_steps)
             probe(fk, options.n_particles)
-        return cls(fk, sampler, options, labels)
+        return cls(fk, sampler, options, replace(labels, names=fk.state_names()))
 
     @property
     def backend(self) -> Backend:

@@ -5,6 +5,7 @@ The same step moves a batch of filters, whose arrays have a leading axis of rows
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from sqmc_xp.backends import Array, Backend
@@ -61,7 +62,7 @@ def step(
     else:
         x_prev, selection = select(fk, sampler, previous.cloud, t)
         kernel = fk.kernel(t, x_prev)
-    x = kernel.ppf(sampler.moves(t))
+    x = fk.uniforms.sample(kernel, partial(sampler.moves, t))
     if pinned is not None:  # conditional SMC keeps a given state as particle 0
         x = fk.backend.xp.concat([pinned[None, :], x[1:, :]])
     log_potentials = fk.log_potential(t, x_prev, x, kernel)

@@ -185,8 +185,10 @@ def _batches(
         unlike = stack.extremes(np.arange(len(members)))[:_MOST_PROBED] if stack else [0, -1]
         for model, y, _, name in (rows[members[place]] for place in unlike):
             with naming(name):  # preparing a filter looks for mistakes in its model
-                dim = Filter.prepare(model, y, options).fk.dim
-        fitting = get_backend().block_size() // (options.n_particles * dim)
+                fk = Filter.prepare(model, y, options).fk
+        # A particle's state is copied many times in a step, and its uniforms are not.
+        width = fk.dim + fk.uniforms.last // 8
+        fitting = get_backend().block_size() // (options.n_particles * width)
         size = max(min(fitting, -(-len(members) // n_workers)), 1)
         lengths = np.array([_length(rows[k]) for k in members])
         waiting = np.argsort(-lengths, kind="stable")

@@ -8,11 +8,14 @@ from sqmc_xp.models.classics import (
     ThetaLogistic,
 )
 from sqmc_xp.models.linear_gaussian import LinearGaussian
+from sqmc_xp.models.simulators import SIR, Heston
 from sqmc_xp.models.volatility import StochasticVolatility
 
 __all__ = [
+    "SIR",
     "BearingsOnly",
     "BinomialAR",
+    "Heston",
     "LinearGaussian",
     "NonlinearGrowth",
     "PoissonAR",

@@ -1,5 +1,10 @@
 """The two classes that a user's model derives from."""
 
+import inspect
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
 from sqmc_xp.backends import Array
 from sqmc_xp.distributions import Distribution
 from sqmc_xp.errors import ModelError
@@ -7,6 +12,9 @@ from sqmc_xp.errors import ModelError
 
 class Model:
     """What both kinds of model share."""
+
+    state_names: Sequence[str] | None = None
+    """A name for each coordinate of the state, for `to_dataframe` and the plots."""
 
     def sort_coordinates(self, x: Array) -> Array:
         """Return what the Hilbert sort looks at, shape (..., k); by default the whole state.
@@ -32,6 +40,9 @@ class StateSpaceModel(Model):
     optional. A state is an array of shape (..., d), also when d is 1, and every method must
     broadcast over the leading axes. Methods must be pure: they may be called again.
 
+    A method that takes `t` may also take a last parameter `y_prev`, shape (..., d_y). That is
+    ``y[t - 1]``, with NaN at t = 0 and where it is missing.
+
     A run works on its own copy of the model, with the array fields moved to the backend.
     """
 
@@ -42,6 +53,22 @@ class StateSpaceModel(Model):
     def transition(self, t: int, x_prev: Array) -> Distribution:
         """Return the law of ``x_t`` given ``x_{t-1}``, for t >= 1."""
         raise self._lacks("transition(self, t, x_prev)")
+
+    def simulate_initial(self, draw: Any) -> Array:
+        """Return draws of ``x_0``, shape (..., d), in place of `initial`.
+
+        ``draw(dist.Dirac(value))`` gives each particle a known state to start from.
+        """
+        raise self._lacks("simulate_initial(self, draw)")
+
+    def simulate_transition(self, t: int, x_prev: Array, draw: Any) -> Array:
+        """Return draws of ``x_t`` given ``x_{t-1}``, in place of `transition`.
+
+        ``draw(law)`` returns a draw for each particle, and
+        ``draw.brownian(duration, n_steps, dim)`` a list of Brownian increments. How many draws
+        there are may depend on `t`, but not on the states.
+        """
+        raise self._lacks("simulate_transition(self, t, x_prev, draw)")
 
     def observation(self, t: int, x: Array) -> Distribution:
         """Return the law of ``y_t`` given ``x_t``."""
@@ -73,6 +100,23 @@ class StateSpaceModel(Model):
     def reverse_transition(self, t: int, x_next: Array) -> Distribution:
         """Return a proposal for ``x_t`` given ``x_{t+1}``, for two-filter smoothing."""
         raise self._lacks("reverse_transition(self, t, x_next)")
+
+
+@lru_cache(maxsize=64)
+def simulators_of(cls: type) -> frozenset[str]:
+    """Return which of "initial" and "transition" a model simulates. In one class, the law wins."""
+
+    def depth(name: str) -> int:
+        return next(k for k, owner in enumerate(cls.__mro__) if name in vars(owner))
+
+    def is_simulated(law: str) -> bool:
+        if depth(name := f"simulate_{law}") >= depth(law):
+            return False
+        has_law = getattr(cls, law) is not getattr(StateSpaceModel, law)
+        return not has_law or "draw" in inspect.signature(getattr(cls, name)).parameters
+
+    laws = ("initial", "transition") if issubclass(cls, StateSpaceModel) else ()
+    return frozenset(filter(is_simulated, laws))
 
 
 class FeynmanKac(Model):

@@ -8,6 +8,7 @@ import numpy as np
 
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import Array, array_namespace, get_backend
+from sqmc_xp.distributions.circular import principal
 from sqmc_xp.distributions.discrete import LogitBinomial
 from sqmc_xp.distributions.parameters import COUNT, FINITE, POSITIVE, Range
 from sqmc_xp.models import fields
@@ -155,16 +156,12 @@ class _Angle(dist.Distribution):
 
     def logpdf(self, x: Array) -> Array:
         xp = array_namespace(self._loc)
-        gap = xp.abs(_principal(self._points(get_backend(), x) - self._loc))
+        gap = xp.abs(principal(self._points(get_backend(), x) - self._loc))
         # The short way round, and the long. A further turn adds less than 1e-8.
         return xp.logaddexp(self._noise.logpdf(gap), self._noise.logpdf(math.tau - gap))
 
     def ppf(self, u: Array) -> Array:
-        return _principal(self._loc + self._noise.ppf(u))
-
-
-def _principal(angle: Array) -> Array:
-    return angle - math.tau * array_namespace(angle).round(angle / math.tau)
+        return principal(self._loc + self._noise.ppf(u))
 
 
 @dataclass(frozen=True, eq=False)

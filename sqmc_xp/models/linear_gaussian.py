@@ -7,7 +7,7 @@ import numpy as np
 from sqmc_xp.backends import Array
 from sqmc_xp.distributions import Distribution, MultivariateNormal
 from sqmc_xp.models import fields
-from sqmc_xp.models.base import StateSpaceModel
+from sqmc_xp.models.base import StateSpaceModel, simulators_of
 from sqmc_xp.models.conditioning import condition, symmetric
 from sqmc_xp.models.linear_state import LinearState
 
@@ -97,7 +97,10 @@ class LinearGaussian(StateSpaceModel):
     def _has_own_equations(self) -> bool:
         """Tell whether a subclass has replaced one of the linear Gaussian equations."""
         names = ("initial", "transition", "observation", "observation_given_previous")
-        return any(getattr(type(self), name) is not getattr(LinearGaussian, name) for name in names)
+        cls = type(self)
+        return bool(simulators_of(cls)) or any(
+            getattr(cls, name) is not getattr(LinearGaussian, name) for name in names
+        )
 
     def _defines(self, method: str) -> bool:
         # What is optimal for these equations can be far off for a subclass's.

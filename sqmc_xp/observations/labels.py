@@ -22,13 +22,15 @@ class Labels:
     index: Any = None
     first: int = 0
     """The step of the first row."""
+    names: tuple[str, ...] | None = None
+    """Of a result's columns."""
 
     def continued(self, n_rows: int, n_more: int) -> "Labels":
         """Label the rows that follow: on the same calendar if it is regular, else by step."""
         is_text = self.index is not None and self.index.inferred_type == "string"
         index = self.times() if is_text else self.index
         index = None if index is None or (is_text and index.hasnans) else _extended(index, n_more)
-        return Labels(self.library, index, self.first + n_rows)
+        return Labels(self.library, index, self.first + n_rows, self.names)
 
     def describe(self, row: int) -> str:
         """Name a row for an error message."""

@@ -5,6 +5,7 @@ A second filter runs backwards in time. Its cloud at step t has the law proporti
 If ``y_t`` depends on ``x_{t-1}``, it is left out of that law until the next step back.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
@@ -130,16 +131,21 @@ def _reweigh(target: ReversedTarget, t: int, earlier: Cloud | None, backward: Cl
     return Cloud.weighted(target.backend, backward.particles, log_weights)
 
 
-def _linear_points(reverse: Filter, t: int) -> tuple[Array, Array, Array]:
-    """Return ticks for the forward cloud, ticks for the backward one, and (N, d) uniforms."""
+def _linear_points(reverse: Filter, t: int) -> tuple[Array, Array, Callable[[int], Array]]:
+    """Return ticks for the forward cloud, ticks for the backward one, and the moves' uniforms."""
     backend, n, dim = reverse.backend, reverse.sampler.n, reverse.fk.dim + 1
     first, rest = (Stream(backend, reverse.options.seed, f"two filters {k}") for k in "12")
+    simulated = partial(Stream(backend, reverse.options.seed, "two filters 3").uniforms, t, n)
     u = (
         SobolSet(backend, n, dim).by_rank(rest.key(t))
         if reverse.sampler.sorts
         else rest.uniforms(t, n, dim)
     )
-    return first.strata(t, n), to_ticks(backend, u[:, 0]), u[:, 1:]
+    return (
+        first.strata(t, n),
+        to_ticks(backend, u[:, 0]),
+        lambda k: u[:, 1:] if k == dim - 1 else simulated(k),
+    )
 
 
 def _draw_between(
@@ -153,7 +159,7 @@ def _draw_between(
 
     x_prev, x_next = None if earlier is None else drawn(earlier, u[0]), drawn(later, u[1])
     source = fk.initial() if x_prev is None else fk.kernel(t, x_prev)
-    x = source.ppf(u[2])
+    x = fk.uniforms.sample(source, u[2])
     from_the_past = Cloud.weighted(target.backend, x, fk.log_potential(t, x_prev, x, source))
     link = target.log_link(t, from_the_past.live_particles(target.backend), x_next)
     return Cloud.weighted(target.backend, x, log_product(from_the_past.log_weights, link))

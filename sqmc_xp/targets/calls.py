@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -40,17 +41,34 @@ def is_scrutinising() -> bool:
     return _scrutinising.get()
 
 
+class Recount(ValueError):
+    """A law takes another number of uniforms than it was given."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(f"this step takes {count} uniforms")
+        self.count = count
+
+
 class Call:
     """One call of a model's method at one step.
 
     A small filter spends much of its time here, so the usual ways through make few calls.
     """
 
-    __slots__ = ("backend", "method", "model", "result", "t")
+    __slots__ = ("backend", "method", "model", "result", "t", "y_prev")
 
-    def __init__(self, backend: Backend, model: Model, method: str, t: int, *arguments: Any):
+    def __init__(
+        self,
+        backend: Backend,
+        model: Model,
+        method: str,
+        t: int,
+        *arguments: Any,
+        y_prev: Any = None,
+    ) -> None:
         self.backend, self.model, self.method, self.t = backend, model, method, t
-        function = getattr(model, method)
+        self.y_prev = y_prev
+        function = getattr(model, method) if y_prev is None else self.function(y_prev)
         try:
             self.result = function(*map(read_only, arguments))
         except Exception as error:
@@ -60,9 +78,23 @@ class Call:
     def _check_result(self) -> None:
         """Refuse a result of the wrong kind, as far as that is known before its use."""
 
+    def function(self, y_prev: Array | None) -> Any:
+        """Return the method, with `y_prev` filled in if it takes that."""
+        method = getattr(self.model, self.method)
+        return method if y_prev is None else partial(method, y_prev=read_only(y_prev))
+
+    @property
+    def _name(self) -> str:
+        return f"{type(self.model).__name__}.{self.method} at t={self.t}"
+
     def error(self, problem: str) -> ModelError:
         """Return an error that names this call."""
-        return ModelError(f"{type(self.model).__name__}.{self.method} at t={self.t} {problem}")
+        if self.y_prev is not None and np.isnan(to_numpy(self.y_prev)).any():
+            problem += (
+                " y_prev holds NaN here, as it does at t=0 and after a gap. Replace that with "
+                "xp.where(xp.isnan(y_prev), ...)."
+            )
+        return ModelError(f"{self._name} {problem}")
 
     def log_weights(self, batch: tuple[int, ...]) -> Array:
         """Return the result as one log-weight for each particle."""
@@ -78,7 +110,7 @@ class Call:
                 f"returned shape {x.shape} for particles of shape {(*batch, 'd')}, and must "
                 "return a vector for each. Keep the last axis: write x[..., 0:1], not x[..., 0]."
             )
-        return self._finite(x, "returned")
+        return self.require_finite(x, "returned")
 
     def _attempt(self, function: Any, *arguments: Any) -> Any:
         try:
@@ -86,11 +118,11 @@ class Call:
         except Exception as error:
             self._blame(error, function, *arguments)
 
-    def _blame(self, error: Exception, function: Any, *arguments: Any) -> NoReturn:
+    def _blame(self, error: Exception, function: Any, *arguments: Any, place: str = "") -> NoReturn:
         if isinstance(error, MemoryError):
             raise error
         problem = hints.explain(error, function, self.model, self.method, arguments)
-        raise self.error(problem) from error
+        raise self.error(place + problem) from error
 
     def _real(self, value: Any, subject: str) -> Array:
         if not isinstance(value, _HOST_ARRAYS) and not self.backend.owns(value):
@@ -109,14 +141,18 @@ class Call:
             self._refuse(~(to_numpy(values) < math.inf), f"{subject} NaN or +inf")
         return values
 
-    def _finite(self, x: Array, subject: str) -> Array:
+    def require_finite(self, x: Array, subject: str, fault: Any = None) -> Array:
+        """Return vectors, which are looked at under scrutiny. `fault` may know what spoilt them."""
         if _scrutinising.get():
-            self._refuse(~np.isfinite(to_numpy(x)).all(axis=-1), f"{subject} NaN or infinity")
+            self._refuse(
+                ~np.isfinite(to_numpy(x)).all(axis=-1), f"{subject} NaN or infinity", fault
+            )
         return x
 
-    def _refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
+    def _refuse(self, bad: NDArray[np.bool_], problem: str, fault: Any = None) -> None:
         if bad.any():
-            cause = self.result._fault() if isinstance(self.result, Distribution) else None
+            fault = fault or getattr(self.result, "_fault", None)
+            cause = fault and fault()
             cause = cause or "look for an overflow, or a log or a root of a negative number"
             raise self.error(f"{problem} for {bad.sum()} of {bad.size} particles: {cause}.")
 
@@ -170,6 +206,8 @@ class Law(Call):
 
     def ppf(self, u: Array) -> Array:
         """Return one draw for each row of `u`."""
+        if u.shape[-1] != self.result.dim:
+            raise Recount(self.result.dim)
         subject = "returned a law whose ppf gave"
         try:
             x = self.result.ppf(u)
@@ -182,7 +220,7 @@ class Law(Call):
                 "equal. Does a parameter have an axis too many? To look up a row of a table, "
                 "index it by x[..., 0], without the last axis."
             )
-        return self._finite(x, subject)
+        return self.require_finite(x, subject)
 
     def log_bound(self, batch: tuple[int, ...]) -> Array:
         """Return the bound of the log-density for each particle."""

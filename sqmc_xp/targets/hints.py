@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from sqmc_xp.errors import ModelError
-from sqmc_xp.models.base import FeynmanKac, Model, StateSpaceModel
+from sqmc_xp.models.base import FeynmanKac, Model, StateSpaceModel, simulators_of
 
 SHAPE_RULE = (
     "States have shape (..., d), with any number of leading axes: write x[..., 0:1] for a "
@@ -17,6 +17,10 @@ _USE_THE_NAMESPACE = (
     "A state is an array of many particles, perhaps on a GPU. In place of math or NumPy "
     "functions use those of xp = sx.array_namespace(x), such as xp.exp(x), and move "
     "constants with sx.asarray(value, like=x)."
+)
+USE_DRAW = (
+    "In place of a random generator of your own, define simulate_transition(self, t, x_prev, draw) "
+    "and call draw(law)."
 )
 _CURES = (
     (("truth value",), "A state holds many particles: in place of `if`, use xp.where(test, a, b)."),
@@ -45,7 +49,8 @@ def explain(error: Exception, function: Any, model: Model, method: str, given: A
     if isinstance(error, ModelError):
         return f"failed: {text}."
     text = f"{type(error).__name__}: {text}"
-    is_method, parameters = function == getattr(model, method), _parameters(type(model), method)
+    is_method = getattr(function, "func", function) == getattr(model, method)
+    parameters = _parameters(type(model), method)
     shapes = " and ".join(str(value.shape) for value in given if hasattr(value, "shape"))
     never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
     if isinstance(error, TypeError) and is_method and never_entered:
@@ -83,7 +88,8 @@ def not_a_distribution(result: object) -> str:
         )
     return (
         f"returned {type(result).__name__}, but must return a law, not a draw or a density: "
-        "for instance dist.Normal(loc, scale), from sqmc_xp.distributions."
+        "for instance dist.Normal(loc, scale), from sqmc_xp.distributions. To return states, "
+        "define simulate_transition(self, t, x_prev, draw), and make each draw by draw(law)."
     )
 
 
@@ -91,9 +97,12 @@ def not_a_distribution(result: object) -> str:
 def check_methods(cls: type) -> None:
     """Look, once for a class, for mistakes in names that would otherwise pass in silence."""
     base = _base(cls)
-    public = [name for name in dir(base) if not name.startswith("_")]
+    public = [name for name in dir(base) if name[0] != "_" and callable(getattr(base, name))]
+    idle = {f"simulate_{law}" for law in {"initial", "transition"} - simulators_of(cls)}
     inherited = [name for name in public if getattr(cls, name) is getattr(base, name)]
     for name, function in inspect.getmembers(cls, inspect.isfunction):
+        if name in idle:  # beside a law, it is the model's own business
+            continue
         if name in public:
             ours, theirs = _parameters(cls, name), list(inspect.signature(function).parameters)
             if "t" in ours and "t" in theirs[2:]:
@@ -105,6 +114,20 @@ def check_methods(cls: type) -> None:
             for close in difflib.get_close_matches(name, inherited, n=1, cutoff=0.86):
                 message = f"{cls.__name__}.{name} is never called. Should it be named {close}?"
                 warnings.warn(message, stacklevel=2)
+
+
+@lru_cache(maxsize=64)
+def taking_y_prev(cls: type) -> frozenset[str]:
+    """Return the methods that have a parameter `y_prev` after their documented ones."""
+
+    def takes_it(name: str) -> bool:
+        ours = _parameters(cls, name)
+        theirs = list(inspect.signature(getattr(cls, name)).parameters)
+        return "t" in ours and "y_prev" in theirs[len(ours) :]
+
+    names = (name for name, _ in inspect.getmembers(StateSpaceModel, inspect.isfunction))
+    own = (name for name in names if name[0] != "_" and inspect.isfunction(getattr(cls, name, 0)))
+    return frozenset(filter(takes_it, own) if _base(cls) is StateSpaceModel else ())
 
 
 def _base(cls: type) -> type:

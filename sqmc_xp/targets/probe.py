@@ -15,7 +15,8 @@ import numpy as np
 from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.errors import ModelError
 from sqmc_xp.qmc._streams import Stream
-from sqmc_xp.targets.hints import SHAPE_RULE
+from sqmc_xp.targets.calls import Law, Recount
+from sqmc_xp.targets.hints import SHAPE_RULE, USE_DRAW
 from sqmc_xp.targets.state_space import StateSpaceTarget
 from sqmc_xp.targets.target import Target
 
@@ -39,9 +40,11 @@ def could_hide_an_axis(fk: Target[Any], n_particles: int) -> bool:
 def probe_steps(fk: Target[Any], steps: Iterable[int]) -> None:
     """Raise a `ModelError` unless the model treats each particle alike at these steps."""
     trial = _Trial(fk)
-    x = fk.prior().ppf(trial.uniforms(0))
+    x, u = trial.sample(fk.prior(), 0)
+    if "initial" in fk.simulates:
+        trial.agree("simulate_initial", 0, fk.prior().ppf, u)
     for t in steps:
-        if (x := trial.step(t, x, trial.uniforms(t + 1))) is None:
+        if (x := trial.step(t, x)) is None:
             break
 
 
@@ -71,10 +74,15 @@ class _Trial:
         self._stream = Stream(fk.backend, 0, "probe")
         self._has_seen_data = False
 
-    def uniforms(self, t: int) -> Array:
-        return self._stream.uniforms(t, self._batch[0] * self._batch[1], self._fk.dim)
+    def uniforms(self, t: int, count: int | None = None) -> Array:
+        return self._stream.uniforms(t, self._batch[0] * self._batch[1], count or self._fk.dim)
 
-    def step(self, t: int, x_prev: Array, u: Array) -> Array | None:
+    def sample(self, law: Law, t: int) -> tuple[Array, Array]:
+        """Return draws, and the uniforms that they took."""
+        count = self._fk.uniforms
+        return count.sample(law, partial(self.uniforms, t)), self.uniforms(t, count.last)
+
+    def step(self, t: int, x_prev: Array) -> Array | None:
         """Try the methods of step `t`, and return moved particles that have weight, if any."""
         fk = self._fk
         weigher = "observation" if isinstance(fk, StateSpaceTarget) else "log_potential"
@@ -87,10 +95,11 @@ class _Trial:
                     fk.observation(t, x_prev, x_prev)  # names bad data before a proposal trips
                 weigher += "_given_previous" if fk.couples_states else ""
             kernel = fk.kernel(t, x_prev)
+            x, u = self.sample(kernel, t + 1)
             if original := kernel.replaces:
                 self.agree(
                     original.method, t, lambda a, b: fk.transition(t, a).logpdf(b, b.shape[:-1]),
-                    x_prev, kernel.ppf(u),
+                    x_prev, x,
                 )  # fmt: skip
             x = self.agree(kernel.method, t, lambda a, v: fk.kernel(t, a).ppf(v), x_prev, u)
             log_weights = self.agree(weigher, t, lambda a, b: fk.log_coupling(t, a, b), x_prev, x)
@@ -114,14 +123,16 @@ class _Trial:
                 f"{type(fk.model).__name__}.{method} at t={t} changes a state, which must not be "
                 "changed in place."
             )
+        expected, xp = to_numpy(flat), fk.backend.xp
+        if method.startswith("simulate"):  # a generator that it seeds itself would repeat its order
+            expected, inputs = expected[::-1], tuple(xp.flip(a, axis=0) for a in inputs)
         try:
-            folded = function(*(fk.backend.xp.reshape(a, (*self._batch, -1)) for a in inputs))
-        except ModelError as error:
+            folded = function(*(xp.reshape(a, (*self._batch, -1)) for a in inputs))
+        except (ModelError, Recount) as error:
             raise ModelError(
                 f"{type(fk.model).__name__}.{method} works on states of shape (n, d) but not "
                 f"(m, n, d). {SHAPE_RULE} With shape {(*self._batch, fk.dim)}: {error}"
             ) from error
-        expected = to_numpy(flat)
         slack = np.finfo(expected.dtype).eps ** 0.4
         size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
         found = to_numpy(folded)
@@ -131,6 +142,6 @@ class _Trial:
             raise ModelError(
                 f"{type(fk.model).__name__}.{method} at t={t} gave other values for the same "
                 f"particles in another arrangement. It must treat each particle by itself, and "
-                f"draw no random numbers. {SHAPE_RULE}"
+                f"draw no random numbers of its own. {USE_DRAW} {SHAPE_RULE}"
             )
         return flat

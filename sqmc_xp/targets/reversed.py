@@ -7,6 +7,7 @@ from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.targets.calls import Law
 from sqmc_xp.targets.probe import probe_reversal
+from sqmc_xp.targets.simulators import UniformCount
 from sqmc_xp.targets.state_space import StateSpaceTarget
 from sqmc_xp.targets.target import Target, log_product
 
@@ -32,6 +33,7 @@ class ReversedTarget(Target[StateSpaceModel]):
             )
         self.forward, self.backend, self.model = forward, forward.backend, forward.model
         self.dim, self.n_steps = forward.dim, forward.n_steps
+        self.uniforms = UniformCount(self.dim)
         # What bears on the future need not be what bears on the past.
         self.sorts_by_state = True
         with activated(self.backend):
@@ -40,6 +42,9 @@ class ReversedTarget(Target[StateSpaceModel]):
     def step_of(self, t: int) -> int:
         """Map a time to its step of the backward filter, or a step back to its time."""
         return 2 * self.n_steps - 1 - t
+
+    def law(self, method: str, t: int, *arguments: object) -> Law:
+        return self.forward.law(method, t, *arguments)
 
     def prior(self) -> Law:
         return self.law("marginal", self.n_steps - 1, self.n_steps - 1)

@@ -39,7 +39,7 @@ class RoundingCheck(NamedTuple):
 
 
 def _laws(fk: Target[Any], t: int, x: Any) -> Iterator[Law]:
-    yield fk.law("initial", 0)
+    yield fk.prior()
     if isinstance(fk, StateSpaceTarget):
         for seen in range(t, fk.y.first - 1, -1):
             if fk.y.count(seen):

@@ -15,6 +15,8 @@ import numpy as np
 
 from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.observations.series import SeriesStack
+from sqmc_xp.targets.calls import Recount
+from sqmc_xp.targets.simulators import UniformCount
 from sqmc_xp.targets.snapshot import snapshot
 from sqmc_xp.targets.stacking import Rows, Stack
 from sqmc_xp.targets.state_space import StateSpaceTarget
@@ -86,6 +88,7 @@ class RowsTarget:
         self._targets, self._stack, self._places = targets, stack, places
         self.backend = targets[0].backend.for_batches()
         self.n_steps = max(fk.n_steps for fk in targets)
+        self.uniforms = UniformCount(targets[0].dim)
         self._patterns = np.full((self.n_steps, len(targets)), _ENDED, np.int32)
         self._y = None
         if isinstance(targets[0], StateSpaceTarget):
@@ -157,6 +160,8 @@ class RowsTarget:
             try:
                 group = self._group(self._stack, rows)
                 result = part(group.fk, t, *arrays)
+            except Recount:
+                raise
             except Exception:  # if a row's own model is at fault, that will raise again
                 self._by_row.add(part)
                 if self._n_calls[part]:  # which casts doubt on those before

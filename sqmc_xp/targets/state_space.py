@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from sqmc_xp.errors import DataError, DegenerateWeightsError, ModelError
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.observations.series import Series
 from sqmc_xp.targets.calls import Call, Law, is_scrutinising
+from sqmc_xp.targets.hints import taking_y_prev
+from sqmc_xp.targets.simulators import Simulator
 from sqmc_xp.targets.target import Target, log_product
+
+_MOST_COLUMNS_TRIED = 256
 
 
 class StateSpaceTarget(Target[StateSpaceModel]):
@@ -35,12 +39,35 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         self.is_auxiliary = proposal in ("auto", "auxiliary") and defines("log_lookahead")
         self.is_guided = self._guides_start or self._guides
         self._must_guide = proposal == "guided"
+        self.taking_y_prev = taking_y_prev(cast(type, type(model)))
+        self._y_prev: Array | None = None
 
     def with_data(self, y: Series) -> "StateSpaceTarget":
         """Return the same model on other observations."""
         twin = copy.copy(self)
         twin.y, twin.n_steps = y, y.first + len(y.values)
         return twin
+
+    def after(self, y_prev: Array) -> "StateSpaceTarget":
+        """Return the target of a step whose `y_prev` is not data, but each particle's own draw."""
+        twin = copy.copy(self)
+        twin._y_prev = y_prev
+        return twin
+
+    def _previous(self, method: str, t: int, *arguments: Any) -> Array | None:
+        """Return `y_prev` for the states among the `arguments`, if `method` takes it."""
+        if method not in self.taking_y_prev:
+            return None
+        y_prev = self.y.previous(t) if self._y_prev is None else self._y_prev
+        batch = arguments[1].shape[:-1] if len(arguments) > 1 else ()
+        return self.backend.xp.broadcast_to(y_prev, (*batch, y_prev.shape[-1]))
+
+    def _law(self, method: str, t: int, *arguments: Any) -> Law:
+        y_prev = self._previous(method, t, *arguments) if self.taking_y_prev else None
+        return Law(self.backend, self.model, method, t, *arguments, y_prev=y_prev)
+
+    def law(self, method: str, t: int, *arguments: Any) -> Law:
+        return self._law(method, t, *arguments).over_states(self.dim)
 
     @property
     def kind(self) -> tuple[bool, ...]:
@@ -55,7 +82,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
     @cached_property
     def _doubts_density(self) -> bool:
         """Whether to ask at every step if there is a density, which can wait for the device."""
-        x = self.prior().ppf(self.backend.full((1, self.dim), 0.5))
+        x = self.uniforms.sample(self.prior(), lambda k: self.backend.full((1, k), 0.5))
         return not self.transition(1, x).result.has_density
 
     def initial(self) -> Law:
@@ -65,6 +92,9 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return prior
 
     def transition(self, t: int, x_prev: Array) -> Law:
+        if "transition" in self.simulates:
+            y_prev = self._previous("simulate_transition", t, t, x_prev)
+            return Simulator(self.backend, self.model, t, self.dim, x_prev, y_prev)
         return self.law("transition", t, t, x_prev)
 
     def kernel(self, t: int, x_prev: Array) -> Law:
@@ -76,19 +106,34 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return transition
 
     def observation(self, t: int, x_prev: Array | None, x: Array) -> Law:
-        """Return the law of the whole of ``y_t``."""
-        is_coupled = self.couples_states and x_prev is not None
-        method, *states = (
-            ("observation_given_previous", x_prev, x) if is_coupled else ("observation", x)
-        )
+        """Return the law of the whole of ``y_t``, which must suit the data."""
         if 0 < self.y.count(t) < self.y.dim:
             with partly_missing():
-                law = Law(self.backend, self.model, method, t, t, *states)
+                law = self.any_observation(t, x_prev, x)
         else:
-            law = Law(self.backend, self.model, method, t, t, *states)
+            law = self.any_observation(t, x_prev, x)
         if law.result.dim != self.y.dim:
             raise self._mismatch(law, x)
         return law
+
+    def any_observation(self, t: int, x_prev: Array | None, x: Array) -> Law:
+        """Return it whatever its dimension."""
+        if self.couples_states and x_prev is not None:
+            return self._law("observation_given_previous", t, t, x_prev, x)
+        return self._law("observation", t, t, x)
+
+    def observation_dim(self) -> int:
+        """Find it without data. A model that takes `y_prev` is tried with ever more columns."""
+        x = self.uniforms.sample(self.prior(), lambda k: self.backend.full((1, k), 0.5))
+        errors = []
+        for width in range(1, _MOST_COLUMNS_TRIED + 1):
+            try:
+                law = self.after(self.backend.full(width, np.nan)).any_observation(0, None, x)
+            except ModelError as error:
+                errors.append(error)
+            else:
+                return int(law.result.dim)
+        raise errors[0]
 
     def log_coupling(self, t: int, x_prev: Array | None, x: Array) -> Array:
         if (n_observed := self.y.count(t)) == 0:
@@ -126,7 +171,8 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return self.is_auxiliary and self._is_complete(t)
 
     def log_lookahead(self, t: int, x_prev: Array) -> Array:
-        call = Call(self.backend, self.model, "log_lookahead", t, t, x_prev, self.y.seen(t))
+        y, y_prev = self.y.seen(t), self._previous("log_lookahead", t, t, x_prev)
+        call = Call(self.backend, self.model, "log_lookahead", t, t, x_prev, y, y_prev=y_prev)
         return call.log_weights(x_prev.shape[:-1])
 
     def _is_complete(self, t: int) -> bool:

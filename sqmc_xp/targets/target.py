@@ -2,17 +2,20 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Generic, Self, cast
 
 import numpy as np
 
 from sqmc_xp import _arguments
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import Array, Backend, array_namespace
 from sqmc_xp.errors import ModelError
-from sqmc_xp.models.base import FeynmanKac
+from sqmc_xp.models.base import FeynmanKac, simulators_of
 from sqmc_xp.targets.calls import Call, Law
 from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.targets.hints import check_methods
+from sqmc_xp.targets.simulators import Simulator, UniformCount
 from sqmc_xp.targets.snapshot import AnyModel, snapshot
 
 
@@ -36,7 +39,12 @@ class Target(ABC, Generic[AnyModel]):
         check_methods(cast(type, type(model)))
         self.backend = backend
         self.model, self.shared = snapshot(model, backend)
-        self.dim = int(Law(backend, self.model, "initial", 0).result.dim)
+        self.simulates = simulators_of(cast(type, type(model)))
+        if "initial" in self.simulates:
+            self.dim = int(Simulator(backend, self.model, 0, None).result.dim)
+        else:
+            self.dim = int(Law(backend, self.model, "initial", 0).result.dim)
+        self.uniforms = UniformCount(self.dim)
         self.sorts_by_state = not self.model._defines("sort_coordinates")
 
     @property
@@ -56,6 +64,8 @@ class Target(ABC, Generic[AnyModel]):
 
     def prior(self) -> Law:
         """Return the law of ``x_0`` before any data."""
+        if "initial" in self.simulates:
+            return Simulator(self.backend, self.model, 0, self.dim)
         return self.law("initial", 0)
 
     def initial(self) -> Law:
@@ -95,6 +105,20 @@ class Target(ABC, Generic[AnyModel]):
     def law(self, method: str, t: int, *arguments: object) -> Law:
         """Call a method of the model that returns a law over states."""
         return Law(self.backend, self.model, method, t, *arguments).over_states(self.dim)
+
+    def state_names(self) -> tuple[str, ...] | None:
+        """Return the model's, unless they are no names of its coordinates."""
+        if (given := self.model.state_names) is None:
+            return None
+        is_list = isinstance(given, Iterable) and not isinstance(given, str)
+        names = tuple(map(str, given if is_list else [given]))
+        if len(names) == len(set(names)) == self.dim:
+            return names
+        warn_user(
+            f"{type(self.model).__name__}.state_names is ignored: it must give a different name to "
+            f"each of the state's {self.dim} coordinate(s), but is {given!r}."
+        )
+        return None
 
 
 class FeynmanKacTarget(Target[FeynmanKac]):
