@@ -35,7 +35,9 @@ def step_seconds(library: str) -> float:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+
+    parser.parse_args()
     ours, released = step_seconds(OURS), step_seconds(RELEASE)
     print(
         f"A step takes the host {1000 * ours:.2f} ms, {ours / released:.2f} of the release's time."

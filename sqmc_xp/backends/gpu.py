@@ -64,6 +64,9 @@ class _CuPy(Backend):
     def make_current(self) -> None:
         self.device.use()
 
+    def owns(self, value: object) -> bool:
+        return type(value) is self._array_type and value.data.device_id == self.device.id  # type: ignore[attr-defined]
+
     def real(self, value: Any) -> Array:
         # Every algorithm makes the card current, but a law that a user calls cannot afford to.
         if (current := self._cupy.cuda.runtime.getDevice()) != self.device.id:

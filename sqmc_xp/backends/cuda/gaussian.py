@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from sqmc_xp.backends.cuda.launching import empty, empty_cloud, launch_over, opt
 from sqmc_xp.backends.portable import gaussian as portable
 from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.backends.portable.gaussian import HALF_LOG_TWO_PI
+
+_broadcast_shapes = lru_cache(maxsize=64)(np.broadcast_shapes)
 
 
 def ppf(u: Array, loc: Array, scale: Array | None, lower: Array | None) -> Array:
@@ -54,7 +56,7 @@ def whiten(
 
 
 def _operands(x: Array, loc: Array, scale: Array, matrix: Array) -> tuple[tuple[int, ...], Any]:
-    shape = np.broadcast_shapes(*(each.shape for each in (x, loc, scale) if each is not None))
+    shape = _broadcast_shapes(*(each.shape for each in (x, loc, scale) if each is not None))
     clouds = (optional(each, 3, x.dtype, shape) for each in (x, loc, scale))
     return shape, (*clouds, optional(matrix, 2, x.dtype))
 

@@ -5,7 +5,7 @@ It goes through CuPy, which takes a fraction of the host's time that numba's own
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import cupy
@@ -17,15 +17,18 @@ THREADS = 128
 """Per block. It is also the length of a tile in shared memory."""
 
 _MOST_BLOCKS = 2**14  # in a grid-stride loop; this is several waves on any card
+# CuPy takes such a word as it is, in a seventh of the time that it needs for an int.
+_word = getattr(cupy.cuda.function, "CIntptr", int)
 
 
 class View(NamedTuple):
     """An array of any strides, as an argument of a kernel. That spares the launch of a copy."""
 
     base: Array
-    dtype: Any
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
+    kind: str
+    head: tuple[Any, ...]
+    tail: tuple[Any, ...]
+    """numba's words for an array, before and after its address."""
 
 
 def view(x: Array, ndim: int, shape: tuple[int, ...] | None = None) -> View:
@@ -33,13 +36,34 @@ def view(x: Array, ndim: int, shape: tuple[int, ...] | None = None) -> View:
     shape = x.shape if shape is None else shape
     if len(shape) > ndim:
         return view(cupy.broadcast_to(x, shape).reshape(-1, *shape[1 - ndim :]), ndim)
-    strides = [step if length > 1 else 0 for length, step in zip(x.shape, x.strides, strict=True)]
-    return View(x, x.dtype, (1,) * (ndim - len(shape)) + shape, (*[0] * (ndim - x.ndim), *strides))
+    return View(x, *_layout(x.dtype, x.shape, x.strides, shape, ndim))
 
 
 def optional(x: Array | None, ndim: int, dtype: Any, shape: tuple[int, ...] | None = None) -> View:
     """Do the same, but give a kernel an empty array for None."""
-    return View(None, dtype, (0,) * ndim, (0,) * ndim) if x is None else view(x, ndim, shape)
+    return _nothing(dtype, ndim) if x is None else view(x, ndim, shape)
+
+
+@cache
+def _nothing(dtype: Any, ndim: int) -> View:
+    return View(None, *_layout(dtype, (), (), (0,) * ndim, ndim))
+
+
+@lru_cache(maxsize=256)
+def _layout(
+    dtype: Any,
+    own: tuple[int, ...],
+    strides: tuple[int, ...],
+    shape: tuple[int, ...],
+    ndim: int,
+    order: str = "A",
+) -> tuple[str, tuple[Any, ...], tuple[Any, ...]]:
+    steps = [
+        step if length > 1 or order == "C" else 0 for length, step in zip(own, strides, strict=True)
+    ]
+    head = 0, 0, math.prod(shape), dtype.itemsize  # the first two are for the CPU's use
+    tail = *[1] * (ndim - len(shape)), *shape, *[0] * (ndim - len(own)), *steps
+    return f"{dtype.char}{ndim}{order}", tuple(map(_word, head)), tuple(map(_word, tail))
 
 
 def launch(
@@ -77,6 +101,8 @@ def empty(shape: int | tuple[int, ...], like: Array, dtype: Any = None) -> Array
 
 def empty_cloud(shape: tuple[int, ...], like: Array, dtype: Any = None) -> Array:
     """Allocate (..., d) with each of the d axes contiguous, so that neighbours' writes coalesce."""
+    if len(shape) == 2:
+        return cupy.ndarray(shape, like.dtype if dtype is None else dtype, order="F")
     return empty((shape[-1], *shape[:-1]), like, dtype).transpose(*range(1, len(shape)), 0)
 
 
@@ -84,19 +110,19 @@ def _flatten(arguments: tuple[Any, ...], words: list[Any]) -> Kinds:
     """Append the arguments to `words` as numba lays them out, and return their kinds."""
     kinds: list[Any] = []
     for value in arguments:
-        if type(value) is View or type(value) is cupy.ndarray:
-            is_view, dtype, shape = type(value) is View, value.dtype, value.shape
-            assert is_view or value.flags.c_contiguous
-            base = value.base if is_view else value
-            kinds.append(f"{dtype.char}{len(shape)}{'A' if is_view else 'C'}")
-            # The first two words are for the CPU's use.
-            words += (0, 0, math.prod(shape), dtype.itemsize, 0 if base is None else base.data.ptr)
-            words += shape + value.strides
+        if type(value) is cupy.ndarray:
+            assert value.flags.c_contiguous
+            shape = value.shape
+            value = View(value, *_layout(value.dtype, shape, value.strides, shape, len(shape), "C"))
+        if type(value) is View:
+            base, kind, head, tail = value
+            words += (*head, head[0] if base is None else _word(base.data.ptr), *tail)
+            kinds.append(kind)
         elif type(value) is tuple:
             kinds.append(_flatten(value, words))
         else:
             kinds.append("q" if isinstance(value, int) else value.dtype.char)
-            words.append(int(value) if isinstance(value, int) else value)
+            words.append(_word(value) if isinstance(value, int) else value)
     return tuple(kinds)
 
 

@@ -46,7 +46,7 @@ def _sort(words: Array) -> None:
     while size < words.size:
         size <<= 1
     for i in range(thread, size, THREADS):
-        tile[i] = words[i] if i < words.size else ~uint64(0)
+        tile[i] = uint64(words[i]) if i < words.size else ~uint64(0)
     run = 2
     while run <= size:
         gap = run >> 1
@@ -98,12 +98,14 @@ def order_phases(real: Any) -> Callable[..., None]:
                     z = z if z > real(-80) else real(-80)  # which also takes in NaN
                     cell = uint64(real(1 << bits) / (real(1) + real(math.exp(-z))))
                     cell = min(cell, uint64((1 << bits) - 1)) << uint64(j * bits)
-                    words[i] = (words[i] if j else uint64(0)) | cell
+                    words[i] = (uint64(words[i]) if j else uint64(0)) | cell
         if phases & KEYS:
             # Large clouds are sorted as one, so their words begin with their row.
             row = uint64(cuda.blockIdx.x if cuda.gridDim.y > 1 else 0) << uint64(d * bits)
             for i in range(*mine(n)):
-                words[i] = ((row | _key(words[i], d, bits)) << uint64(index_bits)) | uint64(i)
+                words[i] = ((row | _key(uint64(words[i]), d, bits)) << uint64(index_bits)) | uint64(
+                    i
+                )
             if cuda.gridDim.y == 1:
                 _sort(words)
 

@@ -16,8 +16,8 @@ from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
 from sqmc_xp.backends.stages import Favour, Strata
 
 _MASSES, _CDF, _DRAWS = 1, 2, 4
-_, _whole_sum, _whole_sum_of_segments = sums(int64)
-_, _whole_maximum, _ = maxima(int64)
+_whole_sum, _whole_sum_of_segments = sums(int64)[1:]
+_whole_maximum = maxima(int64).over_block
 
 
 def select(
@@ -118,8 +118,8 @@ def select_kernel(real: Any) -> Callable[..., None]:
                 if not keeps:
                     weight = real(math.exp(favoured[row, i]))
                     is_usable = real(0) < weight < real(1.5)
-                    cdf[i] = mass = int64(weight * real(FIXED_POINT_ONE)) if is_usable else 0
-                    total += mass
+                    cdf[i] = int64(weight * real(FIXED_POINT_ONE)) if is_usable else 0
+                    total += cdf[i]
                 elif heaviest < 0 or log_weights[i] > peak:
                     peak, heaviest = log_weights[i], i
             total, heaviest = _whole_sum(total), first_heaviest(peak, heaviest)

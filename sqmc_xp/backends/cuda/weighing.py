@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy import int64, uint64
+from numpy import int64
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.compiling import block_function, cuda
@@ -41,19 +41,17 @@ def weigh(
     """Do that stage. With `takes_log`, the potentials are not logs yet."""
     *rows, n, d = x.shape
     shape, real, grid = (*rows, n), x.dtype.type, Segments.of(math.prod(rows), n)
-    n_axes, is_number = (
-        0 if coordinates is None else coordinates.shape[-1],
-        type(log_weights) is float,
-    )
+    n_axes = 0 if coordinates is None else coordinates.shape[-1]
+    is_number = type(log_weights) is float
     ordered, order = (empty_cloud(x.shape, x), empty(shape, x, int64)) if n_axes else (x, None)
     normalised, summary = empty(shape, x), empty((*rows, 2 + 2 * d), x)
     inherited = None if labels is None else empty(shape, x)
-    words, indices = empty((grid.n_rows, n if n_axes else 0), x, uint64), np.dtype(int64)
+    indices = np.dtype(int64)
     earlier = optional(None if is_number else log_weights, 2, x.dtype, shape)
     arguments = (
         view(x, 3),
         (view(log_potentials, 2, shape), earlier, real(log_weights if is_number else 0), takes_log),
-        (optional(coordinates, 3, x.dtype), bits, (n - 1).bit_length(), words),
+        (optional(coordinates, 3, x.dtype), bits, (n - 1).bit_length()),
         (
             optional(labels, 2, x.dtype),
             optional(None if labels is None else ancestors, 2, indices, shape),
@@ -64,12 +62,12 @@ def weigh(
         (view(ordered, 3), view(normalised, 2), view(summary, 2), optional(order, 2, indices)),
     )
     kernel, sorting = weigh_kernel(real), (CENTRES, SPREADS, KEYS) if n_axes else ()
-    if sorting and grid.n_segments > 1:
+    if order is not None and grid.n_segments > 1:
         grid.run(kernel, sorting, *arguments)
-        words.reshape(-1).sort()
+        order.reshape(-1).sort()
         sorting = ()
     grid.run(kernel, (*sorting, _MOMENTS, _POOL), *arguments)
-    return Weighed(ordered, normalised, summary, order, inherited)
+    return ordered, normalised, summary, order, inherited
 
 
 def _summary_phases(real: Any) -> tuple[Callable[..., None], Callable[..., None]]:
@@ -151,16 +149,17 @@ def weigh_kernel(real: Any) -> Callable[..., None]:
     ) -> None:
         row, (_, n, d) = cuda.blockIdx.x, x.shape
         potentials, earlier, shift, takes_log = terms
-        coordinates, bits, index_bits, words = sort
+        coordinates, bits, index_bits = sort
         labels, ancestors, inherited = lineage
         ordered, log_weights, summary, order = out
+        # Until the cloud is sorted, `order` holds its words.
         if phases & (CENTRES | SPREADS | KEYS):
-            find_order(phases, coordinates[row], bits, index_bits, partial[row], words[row])
+            find_order(phases, coordinates[row], bits, index_bits, partial[row], order[row])
         if phases & _MOMENTS:
             for k in range(*mine(n)):
                 i = k
                 if order.size:
-                    order[row, k] = i = int64(words[row, k]) & ((1 << index_bits) - 1)
+                    order[row, k] = i = order[row, k] & ((1 << index_bits) - 1)
                     for j in range(d):
                         ordered[row, k, j] = x[row, i, j]
                 value = real(math.log(potentials[row, i])) if takes_log else potentials[row, i]
