@@ -59,6 +59,10 @@ class Distribution:
         """Return along how many axes `logpdf` is a mass at `x`, or None if that is not known."""
         return None if self.is_discrete is None else self.dim * self.is_discrete
 
+    def _covers(self, x: Array) -> Array:
+        """Tell where `x` is possible. A discrete law answers for all particles, not for each."""
+        return self.logpdf(x) > -np.inf
+
     def _has_dirac_part(self) -> bool:
         """Tell whether it has a point mass, which draws from another law would never hit."""
         return False

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, cast
@@ -88,6 +89,9 @@ class Independent(_Composite):
         counts = [part._n_atoms(piece) for part, piece in self._split(x)]
         return None if any(count is None for count in counts) else sum(counts)  # type: ignore[arg-type]
 
+    def _covers(self, x: Array) -> Array:
+        return reduce(operator.and_, (part._covers(piece) for part, piece in self._split(x)))
+
     def _split(self, x: Array) -> list[tuple[Distribution, Array]]:
         x = self._points(get_backend(), x)
         return [(part, x[..., own]) for part, own in zip(self._parts, self._slices, strict=True)]
@@ -141,6 +145,9 @@ class Mixture(_Composite):
 
     def _n_atoms(self, x: Array) -> Array | None:
         return _masses_first(self._parts, x)[1]
+
+    def _covers(self, x: Array) -> Array:
+        return reduce(operator.or_, (part._covers(x) for part in self._parts))
 
     def log_bound(self) -> Array:
         return self._log_average([log_bound_of(part) for part in self._parts])
@@ -284,7 +291,8 @@ def _normalised(logs: Array) -> Array:
 def _masses_first(parts: Sequence[Distribution], x: Array) -> tuple[list[Array], Array | None]:
     """Return each part's `logpdf`, and along how many axes their mixture has an atom at `x`.
 
-    A density counts for nothing at a point to which another part gives a mass.
+    A density counts for nothing at a point to which another part gives a mass, also if it does
+    so only for other particles.
     """
     logs, counts = [part.logpdf(x) for part in parts], [part._n_atoms(x) for part in parts]
     if unknown := [part for part, count in zip(parts, counts, strict=True) if count is None]:
@@ -299,8 +307,8 @@ def _masses_first(parts: Sequence[Distribution], x: Array) -> tuple[list[Array],
     backend = get_backend()
     xp, no_atoms = backend.xp, backend.full((), 0.0)
     ranks = [
-        xp.where(log > -math.inf, no_atoms + count, 0.0)
-        for log, count in zip(logs, counts, strict=True)
+        xp.where(part._covers(x), no_atoms + count, 0.0)
+        for part, count in zip(parts, counts, strict=True)
     ]
     most = reduce(xp.maximum, ranks)
     # The NaN of a bad parameter must come through. A density may be infinite at an atom.

@@ -24,6 +24,12 @@ from sqmc_xp.distributions.parameters import (
 )
 
 
+def are_counts(x: Array, bound: float = math.inf) -> Array:
+    """Tell which vectors hold only whole numbers from 0 up to below `bound`."""
+    xp = array_namespace(x)
+    return xp.all((x >= 0) & (x < bound) & (x == xp.floor(x)), axis=-1)
+
+
 class _Counts(Componentwise):
     """A law on 0, 1, 2, ... Its kernels give NaN for a parameter that is out of range."""
 
@@ -42,6 +48,11 @@ class _Counts(Componentwise):
         k = backend.xp.floor(clamp(backend, x, 0.0, math.inf))
         inside = counts.cdf(self._family, k, *self._operands(backend), backend.special)
         return backend.xp.where(x < 0, 0.0, inside)
+
+    def _covers(self, x: Array) -> Array:
+        if all(getattr(getattr(self, name), "ndim", 0) < 2 for name in self._ranges):
+            return super()._covers(x)
+        return are_counts(self._points(get_backend(), x))
 
     def _by_kernel(self, name: str, points: Array) -> Array:
         backend = get_backend()
@@ -219,6 +230,11 @@ class Categorical(Distribution):
 
     def _fault(self) -> str | None:
         return self._probs.fault()
+
+    def _covers(self, x: Array) -> Array:
+        if self._probs.values.ndim < 2:
+            return super()._covers(x)
+        return are_counts(self._points(get_backend(), x), self._probs.count)
 
     def _categories(self, backend: Backend) -> Array:
         return backend.real(backend.arange(self._probs.count))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sqmc_xp.backends import Array, Backend, get_backend
 from sqmc_xp.distributions.base import Distribution
 from sqmc_xp.distributions.componentwise import clamp
-from sqmc_xp.distributions.discrete import Binomial, TwoSidedBinomial
+from sqmc_xp.distributions.discrete import Binomial, TwoSidedBinomial, are_counts
 from sqmc_xp.distributions.parameters import (
     COUNT,
     KEEP_THE_LAST_AXIS,
@@ -82,6 +82,9 @@ class Multinomial(Distribution):
         kept, part = self._order[observed_indices(observed, self.dim)], copy.copy(self)
         part._order, part.dim = np.append(kept, np.setdiff1d(self._order, kept)), len(kept)
         return part
+
+    def _covers(self, x: Array) -> Array:
+        return are_counts(self._points(get_backend(), x))
 
     def _fault(self) -> str | None:
         return self._trials._fault() or self._probs.fault()

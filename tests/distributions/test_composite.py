@@ -159,3 +159,10 @@ def test_an_atom_of_weight_zero_leaves_the_density(backend):
     np.testing.assert_allclose(
         sx.to_numpy(law.logpdf([[1.0]])), stats.norm.logpdf([1]), **tolerance(backend)
     )
+
+
+def test_a_mass_of_some_particles_outranks_the_density_of_all(backend):
+    law = dist.Mixture([0.5, 0.5], [dist.Binomial([[0.0], [1.0]], 0.5), dist.Normal(1.0, 0.1)])
+    np.testing.assert_allclose(np.exp(sx.to_numpy(law.logpdf([1.0]))), [0, 0.25], rtol=1e-5)
+    density = stats.norm.pdf(1.125, 1, 0.1) / 2
+    np.testing.assert_allclose(np.exp(sx.to_numpy(law.logpdf([1.125]))), density, rtol=1e-5)
