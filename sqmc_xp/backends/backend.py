@@ -79,6 +79,7 @@ class Backend:
         self.dtype: Any = self.xp.float64
         self._dtype_name = "float64"
         self._array_type = type(example)
+        self._host_dtype: Any = None  # of the NumPy arrays that it can use as they are
         self._on_host = isinstance(example, np.ndarray)
         self._asked_device: str | int | None = None
         self._special = special
@@ -94,6 +95,7 @@ class Backend:
         vars(chosen).update(vars(self))
         chosen.name, chosen._dtype_name, chosen._asked_device = name, dtype_name, device
         chosen.dtype = getattr(self.xp, dtype_name)
+        chosen._host_dtype = np.dtype(dtype_name) if self._on_host else None
         return chosen
 
     def for_batches(self) -> "Backend":
@@ -144,6 +146,8 @@ class Backend:
 
     def real(self, value: Any) -> Array:
         """Return `value` as real numbers on the device. The result must not be changed."""
+        if type(value) is np.ndarray and value.dtype is self._host_dtype:
+            return value
         if self._on_host:
             return np.asarray(value if type(value) in _PLAIN else to_numpy(value), self.dtype)
         if self.owns(value):

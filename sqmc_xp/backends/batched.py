@@ -68,14 +68,14 @@ class RowByRow(BatchKernels):
 
     def __init__(self, single: Kernels) -> None:
         super().__init__(single)
-        for name in ("sobol", "uniforms", "strata", "stratified", "inverse_cdf", "summarise"):
+        for name in ("sobol", "uniforms", "strata", "inverse_cdf", "summarise"):
             setattr(self, name, partial(self._each, name))
 
     def hilbert_order(self, x: Array, bits: int) -> Array:
         return self._each("hilbert_order", x, bits)
 
     def _each(self, name: str, *arguments: Any) -> Any:
-        key_place = {"sobol": 2, "uniforms": 2, "strata": 1, "stratified": 2}.get(name)
+        key_place = {"sobol": 2, "uniforms": 2, "strata": 1}.get(name)
         columns: list[Any] = []
         for place, value in enumerate(arguments):
             if place == key_place:

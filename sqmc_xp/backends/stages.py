@@ -31,22 +31,11 @@ Resampling: TypeAlias = Strata | Callable[[Array], Array]
 """Any other scheme is a function from the weights to the ancestors."""
 
 
-class Favour(NamedTuple):
-    """What a cloud is resampled by: its own weights, or those times a look-ahead."""
+Favour: TypeAlias = tuple[Array, Array, Array | None]
+"""The log-weights to resample by, their summary, and any look-ahead that they hold."""
 
-    log_weights: Array
-    summary: Array
-    lookahead: Array | None = None
-
-
-class Weighed(NamedTuple):
-    """A cloud's particles, normalised log-weights and summary, in the `order` of its sort."""
-
-    particles: Array
-    log_weights: Array
-    summary: Array
-    order: Array | None
-    labels: Array | None
+Weighed: TypeAlias = tuple[Array, Array, Array, Array | None, Array | None]
+"""A cloud's particles, normalised log-weights and summary, its sort order, and its labels."""
 
 
 class Stages:
@@ -77,32 +66,33 @@ class Stages:
 
         Returns the ancestors, their states, and log-weights that keep the likelihood unbiased.
         """
-        xp, summary = array_namespace(x), favour.summary
+        favoured, summary, lookahead = favour
         keep: Any = False
         if threshold is not None:
             keep = _known((summary[1] if x.ndim == 2 else summary[:, 1:2]) >= threshold * n)
         if keep is True:
             ancestors = self.live_indices(log_weights)
             return ancestors, self.gather(x, ancestors), log_weights
-        weights, new_log_weights = xp.exp(favour.log_weights), -math.log(n)
-        if not isinstance(scheme, Strata):
-            ancestors = scheme(weights)
-        elif scheme.systematic or scheme.key is None:
-            ancestors = self.inverse_cdf(weights, self.strata(n, *scheme, weights))
+        new_log_weights = -math.log(n)
+        if isinstance(scheme, Strata):
+            ancestors, states = self.resample(x, favoured, n, scheme)
         else:
-            ancestors = self.stratified(weights, n, scheme.key)
-        if favour.lookahead is not None:
-            undone = summary[..., 0:1] - self.gather(favour.lookahead, ancestors)
+            states = self.gather(x, ancestors := scheme(array_namespace(x).exp(favoured)))
+        if lookahead is not None:
+            undone = summary[..., 0:1] - self.gather(lookahead, ancestors)
             new_log_weights = new_log_weights + undone
-        # If only the device knows, or the rows differ, both outcomes are computed.
-        if keep is not False:
-            ancestors = xp.where(keep, self.live_indices(log_weights), ancestors)
-            new_log_weights = xp.where(keep, log_weights, new_log_weights)
-        return ancestors, self.gather(x, ancestors), new_log_weights
+        if keep is False:
+            return ancestors, states, new_log_weights
+        # Only the device knows, or the rows differ, so both outcomes are computed.
+        xp = array_namespace(x)
+        ancestors = xp.where(keep, self.live_indices(log_weights), ancestors)
+        return ancestors, self.gather(x, ancestors), xp.where(keep, log_weights, new_log_weights)
 
-    def stratified(self, weights: Array, n: int, key: Key) -> Array:
-        """Resample a cloud with one tick from each of `n` strata."""
-        return self.inverse_cdf(weights, self.strata(n, key, False, weights))
+    def resample(self, x: Array, log_weights: Array, n: int, strata: Strata) -> tuple[Array, Array]:
+        """Return `n` ancestors, and their states."""
+        weights = array_namespace(x).exp(log_weights)
+        ancestors = self.inverse_cdf(weights, self.strata(n, *strata, weights))
+        return ancestors, self.gather(x, ancestors)
 
     def live_indices(self, log_weights: Array) -> Array:
         """Return ``0 .. N - 1``, with the heaviest particle in place of each impossible one."""
@@ -130,13 +120,14 @@ class Stages:
     ) -> Weighed:
         """Add the two log-weights, sort on the `coordinates` if there are any, and summarise.
 
-        The particles inherit the real `labels`, if there are any, of their `ancestors`.
+        The particles inherit the `labels` of their `ancestors`, if there are any. Those are
+        indices of particles, held as reals.
         """
         total = log_weights + log_potentials
         if coordinates is not None:
-            return Weighed(*self.sorted_cloud(x, total, coordinates, bits, labels, ancestors))
+            return self.sorted_cloud(x, total, coordinates, bits, labels, ancestors)
         inherited = None if labels is None else self.gather(labels, ancestors)
-        return Weighed(x, *self.summarise(x, total), None, inherited)
+        return x, *self.summarise(x, total), None, inherited
 
     def sorted_cloud(
         self,
@@ -146,7 +137,7 @@ class Stages:
         bits: int,
         labels: Array | None = None,
         ancestors: Array | None = None,
-    ) -> tuple[Array, Array, Array, Array, Array | None]:
+    ) -> Weighed:
         """Do the part of `weigh` that sorts."""
         order = self.hilbert_order(coordinates, bits)
         x = self.gather(x, order)
@@ -233,7 +224,7 @@ class Stages:
 
 def _known(flags: Array) -> Array:
     """Return `flags` as one bool, unless they differ or looking would wait for a device."""
-    if isinstance(flags, np.bool_):
+    if type(flags) is np.bool_:
         return bool(flags)
     if not isinstance(flags, np.ndarray):
         return flags

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sqmc_xp.backends.backend import Backend
 from sqmc_xp.backends.portable import counts, hilbert
 from sqmc_xp.backends.portable.backward import GaussianSources, gaussian_block
-from sqmc_xp.backends.stages import Favour, Strata
+from sqmc_xp.backends.stages import Strata
 
 Inputs: TypeAlias = Iterator[tuple[Any, ...]]
 Trial: TypeAlias = Callable[[np.random.Generator, int], Inputs]
@@ -203,11 +203,11 @@ def _select(rng: np.random.Generator, n: int) -> Inputs:
     weights, x, lookahead = np.zeros(n), rng.normal(size=(n, 3)), rng.normal(size=n)
     weights[rng.integers(n, size=16)] = np.tile([1, 3], 8)
     log_weights, summary = np.log(weights / weights.sum()), np.array([0.7, 0.6 * n, *x[0], 1, 1, 1])
-    own, favour = _log_weights(rng, n), Favour(log_weights, summary, lookahead)
+    own, favour = _log_weights(rng, n), (log_weights, summary, lookahead)
     yield x, own, favour, np.array(0.7), n, Strata(_KEY)
     yield x, own, favour, np.array(0.5), n, Strata(_KEY)
-    yield x, log_weights, Favour(log_weights, summary), 0.7, n, Strata(_KEY, True)
-    yield x, log_weights, Favour(log_weights, summary), None, n // 3 + 2, Strata(None)
+    yield x, log_weights, (log_weights, summary, None), 0.7, n, Strata(_KEY, True)
+    yield x, log_weights, (log_weights, summary, None), None, n // 3 + 2, Strata(None)
 
 
 def _live_particles(rng: np.random.Generator, n: int) -> Inputs:
@@ -215,7 +215,7 @@ def _live_particles(rng: np.random.Generator, n: int) -> Inputs:
 
 
 def _weigh(rng: np.random.Generator, n: int) -> Inputs:
-    lineage = rng.random(n + 3), rng.integers(n + 3, size=n)
+    lineage = rng.permutation(n + 3) * 1.0, rng.integers(n + 3, size=n)
     for d, n_axes, bits in ((2, 2, 4), (3, 1, 6), (9, 9, 3), (1, 40, 2)):
         # Few values, so that rounding is most unlikely to change a cell.
         coordinates = rng.integers(7, size=(n, n_axes)) ** 1.5 * (np.arange(n_axes) != 5)
@@ -245,7 +245,7 @@ def _unsort(rng: np.random.Generator, n: int) -> Inputs:
 
 
 def _place_paths(rng: np.random.Generator, n: int) -> Inputs:
-    yield rng.normal(size=(9, 2)), rng.integers(-1, 9, n)
+    yield from ((rng.normal(size=(9, 2)), rng.integers(least, 9, n)) for least in (-1, 0))
 
 
 TRIALS: dict[str, Trial] = {

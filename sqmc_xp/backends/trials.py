@@ -43,8 +43,8 @@ def mismatch(backend: Backend, kernel: str, n: int, *, first_only: bool = False)
 
 def _convert(inputs: tuple[Any, ...], place: Callable[[Any], Any], backend: Backend) -> list[Any]:
     def convert(value: Any) -> Any:
-        if hasattr(value, "_make"):
-            return value._make(map(convert, value))
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(convert, value))
         if isinstance(value, np.ndarray):
             return place(value)
         return backend.dtype if value is DTYPE else backend.special if value is SPECIAL else value

@@ -79,26 +79,33 @@ class ComputedCovariance:
 def covariance(cov: Any) -> KnownCovariance | ComputedCovariance:
     """Return the factors of `cov`, from a cache if the same entries were seen before."""
     host = host_twin(cov)
+    if host is not None and host.ndim == 2 and host.dtype.kind == "f" and not tolerates_nan():
+        return _known(host.tobytes(), host.dtype, host.shape)
     matrix = cov if host is None else host
     if matrix.ndim == 0:
         matrix = matrix[None, None]
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
-        raise ValueError(
-            f"cov must be a square matrix, or have shape (..., d, d), got shape {matrix.shape}. "
-            "For independent components use Normal, with their standard deviations."
-        )
+    _require_square(matrix.shape)
     if host is None or matrix.ndim > 2:
         return ComputedCovariance(cov if cov is host or matrix.ndim > 2 else matrix)
     if matrix.dtype.kind not in "iuf":
         raise TypeError(f"cov must hold real numbers, got {matrix.dtype}")
     if tolerates_nan() and np.isnan(matrix).any():
         return ComputedCovariance(matrix)
-    return _known(matrix.tobytes(), matrix.dtype, matrix.shape[0])
+    return _known(matrix.tobytes(), matrix.dtype, matrix.shape)
 
 
 @lru_cache(maxsize=256)
-def _known(content: bytes, dtype: np.dtype[Any], dim: int) -> KnownCovariance:
-    return KnownCovariance(np.frombuffer(content, dtype).reshape(dim, dim))
+def _known(content: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) -> KnownCovariance:
+    _require_square(shape)
+    return KnownCovariance(np.frombuffer(content, dtype).reshape(shape))
+
+
+def _require_square(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
+        raise ValueError(
+            f"cov must be a square matrix, or have shape (..., d, d), got shape {shape}. "
+            "For independent components use Normal, with their standard deviations."
+        )
 
 
 def _is_definite(matrix: NDArray[Any], name: str) -> bool:

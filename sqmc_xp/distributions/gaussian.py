@@ -65,6 +65,8 @@ class Gaussian(Parametric):
             return False
         if self.scale is None or getattr(self.scale, "ndim", 0) > 1:
             return True
+        if type(self.scale) is float:
+            return self.scale != 0
         scale = host_twin(self.scale)
         return scale is None or bool(scale.all())
 

@@ -74,26 +74,30 @@ class Parametric(Distribution):
 
     def _set_parameters(self, *values: Any) -> None:
         """Store the values under the names in `_ranges`, and set `dim`."""
-        dim = 1
-        for (name, allowed), value in zip(self._ranges.items(), values, strict=True):
-            # A model makes laws at every step, so a plain number takes the shortest way.
-            if type(value) is float and allowed.contains(value):
-                setattr(self, name, value)
+        dim, ranges, fields = 1, self._ranges, self.__dict__
+        for name, value in zip(ranges, values):  # noqa: B905 (a keyword doubles the cost of zip)
+            # A model makes laws at every step, so numbers and clouds take the shortest ways.
+            kind = type(value)
+            if (kind is float and ranges[name].contains(value)) or (
+                value is None and name in self._optional
+            ):
+                fields[name] = value
                 continue
-            if value is not None or name not in self._optional:
-                value = self._read(name, value, allowed)
-            setattr(self, name, value)
-            if shape := getattr(value, "shape", None):
-                if dim != 1 and shape[-1] not in (1, dim):
+            if kind is not np.ndarray or value.ndim < 2:
+                value = self._read(name, value, ranges[name])
+            fields[name] = value
+            if (shape := getattr(value, "shape", None)) and shape[-1] != 1:
+                if shape[-1] == 0:
+                    raise ValueError(f"{name} of {type(self).__name__} has no components")
+                if dim not in (1, shape[-1]):
                     raise ValueError(
                         f"the parameters of {type(self).__name__} disagree in their last axis: "
                         f"{name} has shape {shape}, and another has {dim} components. "
                         + KEEP_THE_LAST_AXIS
                     )
-                dim = dim if shape[-1] == 1 else shape[-1]
+                dim = shape[-1]
         self.dim = dim
-        has_limits = "low" in self._ranges
-        if has_limits and all(map(is_checked, self._limits())) and (fault := self._disorder()):
+        if "low" in ranges and all(map(is_checked, self._limits())) and (fault := self._disorder()):
             raise ValueError(fault)
 
     def _limits(self) -> list[Any]:
@@ -107,9 +111,7 @@ class Parametric(Distribution):
         return None
 
     def _read(self, name: str, value: Any, allowed: Range) -> Any:
-        if type(value) is np.ndarray and value.ndim > 1:
-            return value
-        if isinstance(value, float | int):
+        if isinstance(value, (float, int)):
             entries = [value]
         elif is_device_array(value):
             return value
@@ -152,6 +154,7 @@ class Probabilities:
     """Probabilities along a last axis, which must sum to one."""
 
     _SLACK = 1e-4
+    _ROUNDING = 1e-15  # by which one minus the others may fall below zero
 
     def __init__(self, name: str, values: Any) -> None:
         _refuse_a_list_of_clouds(name, values)
@@ -167,13 +170,16 @@ class Probabilities:
     def on(self, backend: Backend) -> Array:
         """Return them on the backend, with NaN for a whole vector that is not valid."""
         xp, values = backend.xp, backend.real(self.values)
-        total = sum_last_axis(xp.where(values >= 0, values, math.nan))[..., None]
+        values = xp.where(values >= -self._ROUNDING, (values + xp.abs(values)) / 2, math.nan)
+        total = sum_last_axis(values)[..., None]
         return values / xp.where(xp.abs(total - 1) <= self._SLACK, total, math.nan)
 
     def fault(self) -> str | None:
         """Describe a vector that is not valid, if there is one."""
         rows = to_numpy(self.values).reshape(-1, self.count)
-        valid = (rows >= 0).all(axis=1) & (np.abs(rows.sum(axis=1) - 1) <= self._SLACK)
+        valid = (rows >= -self._ROUNDING).all(axis=1) & (
+            np.abs(rows.sum(axis=1) - 1) <= self._SLACK
+        )
         if valid.all():
             return None
         return (
@@ -220,4 +226,7 @@ def operand(backend: Backend, value: Any) -> Array:
     """Return a parameter, or None, for a kernel to read. A number is converted only once."""
     if type(value) is float or type(value) is int:
         return _recurring_number(backend, value + 0.0)  # or a cached -0.0 would serve for 0.0
-    return None if value is None else vector(backend, value)
+    if value is None:
+        return None
+    array = backend.real(value)
+    return array if array.ndim else array[None]

@@ -41,7 +41,7 @@ class History:
             watch.step,
             None,
             range(n_steps),
-            visit=self._record,
+            visit=None if kind == "none" else self._record,
             watch=watch,
             progress=progress,
         )
@@ -68,7 +68,7 @@ class History:
         )
 
     def _record(self, t: int, generation: Generation) -> None:
-        if self.kind != "none" and t % self._stride == 0:
+        if t % self._stride == 0:
             self._clouds.append(generation.cloud)
 
     def reader(self) -> Callable[[int], Cloud]:

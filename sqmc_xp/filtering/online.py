@@ -8,6 +8,7 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import Array, activated, get_backend, read_only, to_numpy
 from sqmc_xp.errors import DataError, ModelError
 from sqmc_xp.filtering import saving
@@ -231,7 +232,11 @@ class OnlineFilter:
                 f"y_t has {rows.shape[1]} number(s), but those before had "
                 f"{self._state.observation_dim}, and the model takes them as y_prev"
             )
-        fk = fk.with_data(Series(self.backend, rows, self.n_steps, self._state.y_prev))
+        if (y_prev := self._state.y_prev) is None and fk.taking_y_prev:
+            warn_user("the saved filter does not hold its last observation, so y_prev is NaN")
+        fk = fk.with_data(
+            Series(self.backend, rows, self.n_steps, np.nan if y_prev is None else y_prev)
+        )
         return Filter(fk, self._sampler, self._options, Labels(first=self.n_steps))
 
     def _estimate(self, summary: Array) -> Estimate:

@@ -35,7 +35,7 @@ class Progress(NamedTuple):
     families: Array | None = None
     """Each particle's ancestor, as `Watch` labels them."""
     y_prev: Any = math.nan
-    """The last observation, shape (d_y,), or NaN."""
+    """The last observation, shape (d_y,), or NaN. None if a file has not kept it."""
 
 
 def save(path: str | os.PathLike[str], options: Options, progress: Progress) -> None:
@@ -49,7 +49,8 @@ def save(path: str | os.PathLike[str], options: Options, progress: Progress) -> 
     text = json.dumps(header, default=int)  # a seed may hold NumPy integers
     arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION, "header": text}
     if progress.cloud is not None:
-        arrays["y_prev"] = np.broadcast_to(progress.y_prev, max(progress.observation_dim, 1))
+        if progress.y_prev is not None:
+            arrays["y_prev"] = np.broadcast_to(progress.y_prev, max(progress.observation_dim, 1))
         entries = progress.cloud._asdict() | {"families": progress.families}
         arrays |= {name: to_numpy(value) for name, value in entries.items() if value is not None}
     _replace(Path(os.path.realpath(path)), partial(np.savez, **arrays))
@@ -151,7 +152,9 @@ def _read(archive: Any, version: int, backend: Backend) -> tuple[Options, Progre
             families = backend.real(archive["families"].astype(float).reshape(n))
     width = _arguments.integer("observation_dim", header["observation_dim"], least=0)
     y_prev = (
-        archive["y_prev"].astype(float).reshape(max(width, 1)) if "y_prev" in archive else math.nan
+        archive["y_prev"].astype(float).reshape(max(width, 1))
+        if "y_prev" in archive
+        else (None if n_steps else math.nan)
     )
     log_likelihood = Fraction(header["log_likelihood"])
     return options, Progress(n_steps, cloud, log_likelihood, width, families, y_prev)

@@ -5,7 +5,6 @@ The same step moves a batch of filters, whose arrays have a leading axis of rows
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 from sqmc_xp.backends import Array, Backend
@@ -62,7 +61,7 @@ def step(
     else:
         x_prev, selection = select(fk, sampler, previous.cloud, t)
         kernel = fk.kernel(t, x_prev)
-    x = fk.uniforms.sample(kernel, partial(sampler.moves, t))
+    x = fk.uniforms.sample(kernel, lambda k: sampler.moves(t, k))
     if pinned is not None:  # conditional SMC keeps a given state as particle 0
         x = fk.backend.xp.concat([pinned[None, :], x[1:, :]])
     log_potentials = fk.log_potential(t, x_prev, x, kernel)
@@ -81,12 +80,12 @@ def step(
 def select(fk: Target[Any], sampler: Sampler, cloud: Cloud, t: int) -> tuple[Array, Selection]:
     """Choose the ancestors of step `t`, and return their states."""
     kernels, (x, log_weights, summary, _), source = fk.backend.kernels, cloud, None
-    favour = Favour(log_weights, summary)
+    favour: Favour = log_weights, summary, None
     if fk.looks_ahead(t):
         # Pitt & Shephard (1999): favour the particles that suit y[t], then undo the favour.
         lookahead = fk.log_lookahead(t, cloud.live_particles(fk.backend))
         source = Cloud(*kernels.weigh(x, lookahead, log_weights, None, 0, None, None)[:3])
-        favour = Favour(source.log_weights, source.summary, lookahead)
+        favour = source.log_weights, source.summary, lookahead
     ancestors, x_prev, log_weights = kernels.select(
         x, log_weights, favour, sampler.threshold(cloud), sampler.n, sampler.scheme(t)
     )

@@ -11,6 +11,7 @@ import math
 from sqmc_xp.backends import Array, Backend
 
 _STEPS_PER_MEASUREMENT = 32
+_MOST_MEASURED = 2**11  # particles, or up to twice as many
 _FAST = 0.05  # for each coordinate: a step's variance over the cloud's
 _LEAST, _LEAST_ON_A_LINE = 0.5, 0.99
 
@@ -23,11 +24,15 @@ def is_measured_at(t: int) -> bool:
 def measured_threshold(backend: Backend, before: Array, after: Array) -> Array:
     """Return the threshold for particles whose (N, k) sorted coordinates have just moved so."""
     xp, k = backend.xp, after.shape[-1]
+    some = slice(None, None, max(after.shape[-2] // _MOST_MEASURED, 1))
+    before, after = before[..., some, :], after[..., some, :]
     both = xp.concat([(after - before).mT, after.mT], axis=-2)
     # Measured from one of the particles, a known constant has a variance of exactly zero.
-    variances = xp.var(both - both[..., :1], axis=-1)
+    gaps = both - both[..., :1]
+    sums = xp.sum(gaps, axis=-1)
+    variances = xp.vecdot(gaps, gaps) - sums * sums / gaps.shape[-1]  # times the particles
     step, spread = variances[..., :k], variances[..., k:]
     ratios = xp.where(spread > 0, step / spread, math.inf)
     slowest = xp.min(ratios, axis=-1, keepdims=after.ndim > 2)
     least = _LEAST_ON_A_LINE if k == 1 else _LEAST
-    return least + (1 - least) * slowest / (k * _FAST)
+    return least + (1 - least) / (k * _FAST) * slowest

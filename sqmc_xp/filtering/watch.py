@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, to_numpy
-from sqmc_xp.backends.stages import Favour, Strata
+from sqmc_xp.backends.stages import Strata
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.reporting import handful
 from sqmc_xp.filtering.setup import Filter
@@ -129,7 +129,7 @@ class Watch:
         backend, generation = self._backend, self._generation_of(state)
         x, log_weights, summary, _ = generation.cloud
         drawn, x, _ = backend.kernels.select(
-            x, log_weights, Favour(log_weights, summary), None, _SAMPLE_SIZE, Strata(None)
+            x, log_weights, (log_weights, summary, None), None, _SAMPLE_SIZE, Strata(None)
         )
         labels = backend.kernels.gather(self.labels(generation), drawn)
         return backend.xp.concat([backend.xp.reshape(x.T, (-1,)), labels])

@@ -97,7 +97,7 @@ class LinearGaussian(StateSpaceModel):
     def _has_own_equations(self) -> bool:
         """Tell whether a subclass has replaced one of the linear Gaussian equations."""
         names = ("initial", "transition", "observation", "observation_given_previous")
-        cls = type(self)
+        cls: type = type(self)
         return bool(simulators_of(cls)) or any(
             getattr(cls, name) is not getattr(LinearGaussian, name) for name in names
         )

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 _NEEDS_A_DENSITY = (
     "A backward pass needs the transition's density. Use smooth_fixed_lag, smooth_forward or "
     "sample_paths(run, method='genealogy'). A trace of added noise does not help: the paths "
-    "then coalesce just as those do."
+    "then coalesce just as those do. For parameters, use fit or pmmh."
 )
 
 

@@ -70,7 +70,10 @@ class Call:
         self.y_prev = y_prev
         function = getattr(model, method) if y_prev is None else self.function(y_prev)
         try:
-            self.result = function(*map(read_only, arguments))
+            if len(arguments) == 2:  # a step and its states
+                self.result = function(arguments[0], read_only(arguments[1]))
+            else:
+                self.result = function(*map(read_only, arguments))
         except Exception as error:
             self._blame(error, function, *map(read_only, arguments))
         self._check_result()
@@ -220,7 +223,7 @@ class Law(Call):
                 "equal. Does a parameter have an axis too many? To look up a row of a table, "
                 "index it by x[..., 0], without the last axis."
             )
-        return self.require_finite(x, subject)
+        return self.require_finite(x, subject) if _scrutinising.get() else x
 
     def log_bound(self, batch: tuple[int, ...]) -> Array:
         """Return the bound of the log-density for each particle."""

@@ -121,12 +121,12 @@ def taking_y_prev(cls: type) -> frozenset[str]:
     """Return the methods that have a parameter `y_prev` after their documented ones."""
 
     def takes_it(name: str) -> bool:
-        ours = _parameters(cls, name)
-        theirs = list(inspect.signature(getattr(cls, name)).parameters)
-        return "t" in ours and "y_prev" in theirs[len(ours) :]
+        ours, theirs = _parameters(cls, name), inspect.signature(getattr(cls, name)).parameters
+        is_bound = isinstance(inspect.getattr_static(cls, name), staticmethod | classmethod)
+        return "t" in ours and "y_prev" in list(theirs)[len(ours) - is_bound :]
 
     names = (name for name, _ in inspect.getmembers(StateSpaceModel, inspect.isfunction))
-    own = (name for name in names if name[0] != "_" and inspect.isfunction(getattr(cls, name, 0)))
+    own = (name for name in names if name[0] != "_" and inspect.isroutine(getattr(cls, name, 0)))
     return frozenset(filter(takes_it, own) if _base(cls) is StateSpaceModel else ())
 
 

@@ -116,9 +116,9 @@ class _Trial:
 
     def agree(self, method: str, t: int, function: Callable[..., Array], *inputs: Array) -> Array:
         fk = self._fk
-        before = [to_numpy(a).copy() for a in inputs]
+        before = [to_numpy(a).tobytes() for a in inputs]
         flat = function(*inputs)
-        if not all(map(partial(np.array_equal, equal_nan=True), before, map(to_numpy, inputs))):
+        if before != [to_numpy(a).tobytes() for a in inputs]:
             raise ModelError(
                 f"{type(fk.model).__name__}.{method} at t={t} changes a state, which must not be "
                 "changed in place."
@@ -133,9 +133,10 @@ class _Trial:
                 f"{type(fk.model).__name__}.{method} works on states of shape (n, d) but not "
                 f"(m, n, d). {SHAPE_RULE} With shape {(*self._batch, fk.dim)}: {error}"
             ) from error
+        if (found := to_numpy(folded)).tobytes() == expected.tobytes():
+            return flat
         slack = np.finfo(expected.dtype).eps ** 0.4
         size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-        found = to_numpy(folded)
         if found.size != expected.size or not np.allclose(
             found.reshape(expected.shape), expected, rtol=0, atol=slack * size, equal_nan=True
         ):

@@ -175,7 +175,8 @@ class Simulator(Law):
                 raise
             place = f"had reached draw {len(draw.widths)}" if draw.widths else "had made no draw"
             self._blame(error, self.function(y_prev), *arguments, place=f"{place} when it ")
-        if x_prev is None and isinstance(x, list | tuple | float | int) and not draw.widths:
+        is_one_state = isinstance(x, list | tuple | float | int) or getattr(x, "ndim", 2) < 2
+        if x_prev is None and is_one_state and not draw.widths:
             x = self._attempt(lambda: draw(Dirac(x)))  # a start that is known
         x = self._real(x, "must return states, but returned")
         if x.shape[:-1] != batch or x.ndim != len(batch) + 1:
@@ -208,5 +209,5 @@ class Simulator(Law):
         raise self.error(
             f"makes other draws for one particle than for many, from draw {k + 1} on. Their number "
             "and lengths may depend on t, but not on the states. Make them all for every "
-            "particle, and discard those that are not needed with xp.where."
+            "particle, with valid parameters, and discard those that are not needed with xp.where."
         )

@@ -63,7 +63,9 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         return self.backend.xp.broadcast_to(y_prev, (*batch, y_prev.shape[-1]))
 
     def _law(self, method: str, t: int, *arguments: Any) -> Law:
-        y_prev = self._previous(method, t, *arguments) if self.taking_y_prev else None
+        if not self.taking_y_prev:
+            return Law(self.backend, self.model, method, t, *arguments)
+        y_prev = self._previous(method, t, *arguments)
         return Law(self.backend, self.model, method, t, *arguments, y_prev=y_prev)
 
     def law(self, method: str, t: int, *arguments: Any) -> Law:
@@ -95,7 +97,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         if "transition" in self.simulates:
             y_prev = self._previous("simulate_transition", t, t, x_prev)
             return Simulator(self.backend, self.model, t, self.dim, x_prev, y_prev)
-        return self.law("transition", t, t, x_prev)
+        return self._law("transition", t, t, x_prev).over_states(self.dim)
 
     def kernel(self, t: int, x_prev: Array) -> Law:
         transition = self.transition(t, x_prev)
@@ -132,8 +134,13 @@ class StateSpaceTarget(Target[StateSpaceModel]):
             except ModelError as error:
                 errors.append(error)
             else:
-                return int(law.result.dim)
-        raise errors[0]
+                if law.result.dim == width or "observation" not in self.taking_y_prev:
+                    return int(law.result.dim)
+        raise (
+            errors[0]
+            if errors
+            else law.error("returned a law whose length is never that of y_prev")
+        )
 
     def log_coupling(self, t: int, x_prev: Array | None, x: Array) -> Array:
         if (n_observed := self.y.count(t)) == 0:

@@ -11,6 +11,7 @@ import sqmc_xp as sx
 from sqmc_xp.backends import activated, registry
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.backward import GaussianSources
+from sqmc_xp.backends.stages import Strata
 from sqmc_xp.backends.trials import TRIALS, mismatch
 from tests.scenarios import SCENARIOS
 
@@ -58,16 +59,14 @@ def test_fused_stages_give_what_the_stages_do(dtype, n, d, n_axes, bits):
     x = rng.normal(size=(n, d)).astype(dtype).round(2)  # with ties
     log_weights = np.where(np.arange(n) % 5 == 1, -np.inf, rng.normal(size=n)).astype(dtype)
     coordinates = x if n_axes == d else x[:, -n_axes:]
-    arguments = (x, log_weights, coordinates, bits, x[:, 0].copy(), np.arange(n) // 2)
-    found, expected = fused.sorted_cloud(*arguments), Kernels.sorted_cloud(fused, *arguments)
+    arguments = (x, log_weights, -0.3, coordinates, bits, x[:, 0].round(), np.arange(n) // 2)
+    found, expected = fused.weigh(*arguments), Kernels.weigh(fused, *arguments)
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
-    np.testing.assert_array_equal(found[4], x[found[3] // 2, 0])
-    for count in (n, 4 * n, n // 4 + 1):
-        arguments = (np.exp(found[1]), count, 2**64 - 5)
-        np.testing.assert_array_equal(
-            fused.stratified(*arguments), Kernels().stratified(*arguments)
-        )
+    np.testing.assert_array_equal(found[4], x[found[3] // 2, 0].round())
+    for count in (n, 4 * n, n // 4 + 1):  # in double precision, where exp's rounding moves no draw
+        arguments = (x.astype(float), found[1].astype(float), count, Strata(2**64 - 5))
+        np.testing.assert_equal(fused.resample(*arguments), Kernels().resample(*arguments))
 
 
 def call(backend, kernel, *arguments):

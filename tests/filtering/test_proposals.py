@@ -7,7 +7,6 @@ from scipy import stats
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import activated
-from sqmc_xp.backends.stages import Favour
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.samplers import RESAMPLING_SCHEMES, MonteCarlo
 from tests import exact
@@ -44,7 +43,7 @@ def test_offspring_are_unbiased_and_as_even_as_the_scheme_promises(scheme):
     sampler, expected = MonteCarlo(backend, 0, 6, 1, 1.0, scheme), 6 * weights
     with activated(backend):
         cloud = Cloud.weighted(backend, weights[:, None], np.log(weights))
-        arguments = *cloud[:2], Favour(*cloud[1:3]), None, 6
+        arguments = *cloud[:2], (*cloud[1:3], None), None, 6
         draws = [backend.kernels.select(*arguments, sampler.scheme(t))[0] for t in range(3000)]
     counts = np.array([np.bincount(ancestors, None, 6) for ancestors in draws])
     assert (np.abs(counts.mean(axis=0) - expected) <= 4.5 * stats.sem(counts)).all()

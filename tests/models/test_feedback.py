@@ -173,3 +173,12 @@ def test_a_refused_model_leaves_the_filter_as_it_was(model, error, words):
         online.update(1.0, model=model)
     expected = sx.particle_filter(Autoregression(), [Y[0], Y[1], 1.0], seed=0)
     assert online.update(1.0).log_likelihood == expected.log_likelihood
+
+
+def test_a_static_method_gets_it_too():
+    class Static(Feedback):
+        @staticmethod
+        def observation(t, x, y_prev=None):
+            return Feedback().observation(t, x, y_prev)
+
+    assert sx.log_likelihood(Static(), Y, seed=0) == sx.log_likelihood(Feedback(), Y, seed=0)

@@ -8,7 +8,6 @@ import numpy as np
 from sqmc_xp.backends.cpu import (
     backward,
     counts,
-    fused,
     gaussian,
     grid,
     hilbert,
@@ -39,7 +38,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "key_order": hilbert.key_order,
     "gather": weights.gather,
     "summarise": weights.summarise,
-    "inverse_cdf": fused.inverse_cdf,
+    "inverse_cdf": weights.inverse_cdf,
     "gaussian_sums": backward.gaussian_sums,
     "gaussian_draws": backward.gaussian_draws,
     "gaussian_log_totals": backward.gaussian_log_totals,

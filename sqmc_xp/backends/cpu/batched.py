@@ -13,8 +13,8 @@ from sqmc_xp.backends.cpu import fused, hilbert, points
 from sqmc_xp.backends.cpu.intrinsics import empty, lesser
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import over_axes
+from sqmc_xp.backends.stages import Strata, Weighed
 
-_fill_ancestors = stage(fused.fill_ancestors)
 _fill_sobol = stage(points.fill_sobol)
 _fill_sorted_cloud = stage(fused.fill_sorted_cloud)
 
@@ -25,10 +25,10 @@ class CpuBatchKernels(BatchKernels):
         over_axes(_sobol, n * len(out), len(keys), by_axis(directions.T), keys, shuffle, out)
         return out.transpose(1, 2, 0)
 
-    def stratified(self, masses: Array, n: int, keys: Array) -> Array:
-        out = np.empty((len(keys), n), np.int64)
-        over_axes(_stratified, n, len(keys), by_axis(masses.T), keys, out)
-        return out
+    def resample(self, x: Array, log_weights: Array, n: int, strata: Strata) -> tuple[Array, Array]:
+        ancestors = np.empty((len(x), n), np.int64)
+        over_axes(_ancestors, n, len(x), by_axis(log_weights.T), *strata, ancestors)
+        return ancestors, self.gather(x, ancestors)
 
     def gather(self, x: Array, indices: Array) -> Array:
         axes = _by_axis(np.atleast_3d(x))
@@ -36,7 +36,7 @@ class CpuBatchKernels(BatchKernels):
         over_axes(_gather, out[:, 0].size, len(x), axes, by_axis(np.atleast_2d(indices).T), out)
         return out.transpose(1, 2, 0) if x.ndim == 3 else out[0]
 
-    def sorted_cloud(self, *arguments: Any) -> tuple[Array, Array, Array, Array, Array | None]:
+    def sorted_cloud(self, *arguments: Any) -> Weighed:
         x, log_weights, coordinates, bits, labels, _ = arguments
         n_rows, n, d = x.shape
         if labels is not None or not hilbert.suits_two_digits(n, coordinates.shape[2] * bits):
@@ -73,9 +73,11 @@ def _sobol(
 
 
 @kernel
-def _stratified(first: int, stop: int, masses: Array, keys: Array, out: Array) -> None:
+def _ancestors(
+    first: int, stop: int, log_weights: Array, keys: Array, systematic: bool, out: Array
+) -> None:
     for row in range(first, stop):
-        _fill_ancestors(masses[row], keys[row], out[row, :0], out[row])
+        fused.fill_ancestors(log_weights[row], keys[row], first >= 0, systematic, out[row])
 
 
 @kernel
@@ -111,6 +113,6 @@ def _sorted_cloud(
         for j in range(len(axes)):
             _copy(coordinates[j, row], axes[j])
         outputs = (result, normalised[row], summary[row], order[row], none, order[row], none)
-        _fill_sorted_cloud(own, log_weights[row], axes, bits, *outputs)
+        _fill_sorted_cloud(own, log_weights[row], np.float64(0), axes, bits, *outputs)
         for j in range(d):
             _copy(result[j], ordered[j, row])

@@ -11,10 +11,10 @@ from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel, stage
 from sqmc_xp.backends.cpu.threads import is_for_one_thread
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.points import signed
+from sqmc_xp.backends.stages import PATHS_COMPARED, Strata, Weighed
 
-# Empty arrays, the lineage's by the size of a real. With None in their place numba would
+# Empty arrays, by the size of a real. With None in their place numba would
 # compile once more.
-_NO_TICKS = np.empty(0, np.int64)
 _NO_LINEAGE = {
     size: (np.empty(0, f"f{size}"), np.empty(0, np.int64), np.empty(0, f"f{size}"))
     for size in (4, 8)
@@ -30,66 +30,120 @@ _search = stage(weights.search)
 _fill_summary = stage(weights.fill_summary)
 
 
-def inverse_cdf(masses: Array, ticks: Array) -> Array:
-    if not is_for_one_thread(ticks.size):
-        return weights.inverse_cdf(masses, ticks)
-    found = np.empty(ticks.size, np.int64)
-    fill_ancestors(by_axis(masses), 0, by_axis(ticks), found)
-    return found
-
-
 class FusedKernels(Kernels):
-    """Runs the stages' own compiled loops, so the results are theirs."""
+    """Runs the stages' own compiled loops, one after another."""
 
-    def stratified(self, weights: Array, n: int, key: int) -> Array:
+    def resample(self, x: Array, log_weights: Array, n: int, strata: Strata) -> tuple[Array, Array]:
         if not is_for_one_thread(n):
-            return super().stratified(weights, n, key)
-        ancestors = np.empty(n, np.int64)
-        fill_ancestors(by_axis(weights), signed(key), _NO_TICKS, ancestors)
-        return ancestors
+            return super().resample(x, log_weights, n, strata)
+        (key, is_systematic), gathers = strata, is_for_one_thread(n * x.shape[1])
+        ancestors, states = np.empty(n, np.int64), np.empty((x.shape[1] * gathers, n), x.dtype)
+        ticks = signed(key), key is not None, is_systematic
+        _resample(by_axis(x), by_axis(log_weights), *ticks, ancestors, states)
+        return ancestors, states.T if gathers else self.gather(x, ancestors)
 
-    def sorted_cloud(
+    def unsort(self, values: Array, order: Array) -> Array:
+        out = np.empty_like(values)
+        out[order] = values
+        return out
+
+    def place_paths(self, x: Array, indices: Array) -> tuple[Array, Array, Array, Array]:
+        if indices.min() < 0:
+            return super().place_paths(x, indices)
+        some = np.sort(indices[:PATHS_COMPARED])
+        matches = (some.searchsorted(some, "right") - some.searchsorted(some)).sum()
+        distinct = np.array([some.size**2 / matches], x.dtype)
+        return indices, self.gather(x, indices), np.zeros(indices.size, x.dtype), distinct
+
+    def weigh(
         self,
         x: Array,
-        log_weights: Array,
-        coordinates: Array,
+        log_potentials: Array,
+        log_weights: Array | float,
+        coordinates: Array | None,
         bits: int,
-        labels: Array | None = None,
-        ancestors: Array | None = None,
-    ) -> tuple[Array, Array, Array, Array, Array | None]:
-        n, d = coordinates.shape
-        if not (hilbert.suits_two_digits(n, d * bits) and is_for_one_thread(x.size)):
-            return super().sorted_cloud(x, log_weights, coordinates, bits, labels, ancestors)
+        labels: Array | None,
+        ancestors: Array | None,
+    ) -> Weighed:
+        if coordinates is None:
+            return super().weigh(x, log_potentials, log_weights, None, 0, labels, ancestors)
+        if type(log_weights) is not float:
+            log_potentials, log_weights = log_weights + log_potentials, 0.0
         # numba takes an array in far faster than it hands one out.
-        rows, order = by_axis(x), np.empty(n, np.int64)
-        ordered, normalised = np.empty(rows.shape, x.dtype), np.empty(n, x.dtype)
-        summary = np.empty(2 + 2 * len(rows), x.dtype)
-        axes = rows if coordinates is x else by_axis(coordinates)
-        inherited = None if labels is None else np.empty(n, x.dtype)
+        (n, d), real, terms = x.shape, x.dtype, by_axis(log_potentials)
+        total, inherited = np.empty(n, real), None if labels is None else np.empty(n, real)
         lineage = _NO_LINEAGE[x.itemsize] if labels is None else (labels, ancestors, inherited)
+        if not (
+            is_for_one_thread(n * d) and hilbert.suits_two_digits(n, coordinates.shape[1] * bits)
+        ):
+            order = self.hilbert_order(coordinates, bits)
+            _gather_weights(order, terms, log_weights, total, *lineage)
+            x = self.gather(x, order)
+            return x, *self.summarise(x, total), order, inherited
+        rows, order = by_axis(x), np.empty(n, np.int64)
+        ordered, summary = np.empty((d, n), real), np.empty(2 + 2 * d, real)
+        axes = rows if coordinates is x else by_axis(coordinates)
         fill_sorted_cloud(
-            rows, by_axis(log_weights), axes, bits, ordered, normalised, summary, order, *lineage
+            rows, terms, log_weights, axes, bits, ordered, total, summary, order, *lineage
         )
-        return ordered.T, normalised, summary, order, inherited
+        return ordered.T, total, summary, order, inherited
+
+
+@stage
+def fill_ancestors(
+    log_weights: Array, key: int, random: bool, systematic: bool, out: Array
+) -> None:
+    n = out.size
+    zero: Any = np.int64(0)  # a literal would compile each stage again
+    cdf = empty(log_weights.size + weights.STRIDE, np.int64)
+    _fill_strata(key, random, systematic, out)
+    _fixed_point_cdf(log_weights, zero == 0, cdf)
+    _search(zero, -(-n // TILE), cdf, out, out)  # each tick gives way to its ancestor
 
 
 @kernel
-def fill_ancestors(masses: Array, key: int, ticks: Array, ancestors: Array) -> None:
-    """Invert the CDF at the ticks, or if there are none at those of the key's strata."""
-    n = ancestors.size
-    zero: Any = np.int64(0)  # a literal would compile each stage again
-    if ticks.size < n:
-        ticks = empty(n, np.int64)
-        _fill_strata(key, zero == 0, zero != 0, ticks)
-    cdf = empty(masses.size + weights.STRIDE, np.int64)
-    _fixed_point_cdf(masses, cdf)
-    _search(zero, -(-n // TILE), cdf, ticks, ancestors)
+def _resample(
+    x: Array,
+    log_weights: Array,
+    key: int,
+    random: bool,
+    systematic: bool,
+    ancestors: Array,
+    states: Array,
+) -> None:
+    fill_ancestors(log_weights, key, random, systematic, ancestors)
+    _gather_rows(np.int64(0), len(states), x, ancestors, states)  # type: ignore[arg-type]
+
+
+@kernel
+def _gather_weights(
+    order: Array,
+    log_weights: Array,
+    shift: float,
+    total: Array,
+    labels: Array,
+    ancestors: Array,
+    inherited: Array,
+) -> None:
+    """Put the shifted log-weights, and the ancestors' labels, in `order`."""
+    for i in range(order.size):
+        total[i] = log_weights[np.uint64(order[i])] + total.dtype.type(shift)
+    # Ancestors ascend, so only the second read is scattered. A narrow array stays in the cache.
+    handed_down = empty(inherited.size, np.int32)
+    for i in range(inherited.size):
+        handed_down[i] = np.int32(labels[np.uint64(ancestors[i])])
+    for i in range(inherited.size):
+        inherited[i] = handed_down[np.uint64(order[i])]
+
+
+_gather_weights_stage = stage(_gather_weights)
 
 
 @kernel
 def fill_sorted_cloud(
     x: Array,
     log_weights: Array,
+    shift: float,
     coordinates: Array,
     bits: int,
     ordered: Array,
@@ -107,11 +161,6 @@ def fill_sorted_cloud(
     _fill_standardiser(zero, n_axes, coordinates, standardiser)
     _fill_keys(zero, n_tiles, coordinates, standardiser, bits, keys)
     _two_digit_order(keys, n_axes * bits, order)
-
-    gathered = empty(n, x.dtype)
+    _gather_weights_stage(order, log_weights, shift, normalised, labels, ancestors, inherited)
     _gather_rows(zero, d, x, order, ordered)
-    for i in range(n):
-        gathered[i] = log_weights[np.uint64(order[i])]
-    _fill_summary(ordered, gathered, normalised, summary)
-    for i in range(inherited.size):
-        inherited[i] = labels[np.uint64(ancestors[np.uint64(order[i])])]
+    _fill_summary(ordered, normalised, summary)

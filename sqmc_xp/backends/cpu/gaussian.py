@@ -55,24 +55,28 @@ def _operands(
     shape: tuple[int, ...], x: Array, loc: Array, scale: Array | None, matrix: Array | None
 ) -> tuple[Array, ...]:
     """Return the kernels' four inputs."""
-    absent = _ABSENT[x.dtype]
-    return (
-        _flat(x, shape),
-        _flat(loc, shape),
-        absent if scale is None else _flat(scale, shape),
-        absent if matrix is None else by_axis(matrix.T),
-    )
+    operands = []
+    for operand in (x, loc, scale):
+        if operand is None:
+            operands.append(_ABSENT[x.dtype])
+            continue
+        # Each is laid out as (1 or d, 1 or n).
+        flat = (
+            operand[:, None]
+            if operand.ndim < 2
+            else operand.T
+            if len(shape) < 3
+            else _flat(operand, shape)
+        )
+        operands.append(flat if flat.flags.carray else flat.copy())
+    if matrix is None:
+        return *operands, _ABSENT[x.dtype]
+    return *operands, matrix if matrix.flags.carray else matrix.copy()
 
 
 def _flat(operand: Array, shape: tuple[int, ...]) -> Array:
-    """Lay an operand out as (1 or d, 1 or n)."""
-    if operand.ndim < 2:
-        return by_axis(operand[None])
-    if len(shape) > 2:
-        width = operand.shape[-1]
-        spread = np.broadcast_to(operand, (*shape[:-1], width))
-        operand = np.moveaxis(spread, -1, 0).reshape(width, -1).T
-    return by_axis(operand)
+    width = operand.shape[-1]
+    return np.moveaxis(np.broadcast_to(operand, (*shape[:-1], width)), -1, 0).reshape(width, -1)
 
 
 @helper

@@ -57,8 +57,11 @@ def suits_two_digits(n: int, n_bits: int) -> bool:
 def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
     """Sort by the low digit of each key, and then by the high one."""
     by_low, by_high = zeros(1 << n_bits // 2, np.uint32), zeros(1 << -(-n_bits // 2), np.uint32)
-    halfway = empty(order.size, np.uint32)
-    _radix_sort(keys[0], np.uint64(n_bits // 2), by_low, by_high, halfway, order)
+    # Scattered writes go to narrow arrays, which stay in the cache.
+    halfway, narrow = empty(order.size, np.uint32), empty(order.size, np.uint32)
+    _radix_sort(keys[0], np.uint64(n_bits // 2), by_low, by_high, halfway, narrow)
+    for i in range(order.size):
+        order[i] = narrow[i]
 
 
 @helper

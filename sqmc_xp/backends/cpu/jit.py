@@ -60,10 +60,12 @@ def kernel(function: Function) -> Function:
     # numba sees a change to a kernel's own file, but not to the helpers and constants that it
     # has compiled in. Its files go by the function's name, so that gets a digest of them all.
     entry.__qualname__ += f"_{digest_of_sources('cpu')}"
+    # Unless it hands arrays out, it need not count references to those that it takes in.
+    options = _OUTER | {"_nrt": entry.__annotations__["return"] is not None}
     try:
-        return cast(Function, numba.njit(cache=True, **_OUTER)(entry))
+        return cast(Function, numba.njit(cache=True, **options)(entry))
     except RuntimeError:  # no folder can be written to
-        return cast(Function, numba.njit(**_OUTER)(entry))
+        return cast(Function, numba.njit(**options)(entry))
 
 
 def _entry_to(body: Any) -> Any:

@@ -58,7 +58,7 @@ def is_for_one_thread(n_numbers: int) -> bool:
 
 def over_tiles(kernel: Callable[..., None], n: int, d: int, *arguments: Any) -> None:
     """Do the same for the tiles of `n` particles, each of `d` numbers."""
-    if is_for_one_thread(n * d):
+    if n * d < 2 * _NUMBERS_PER_THREAD:
         kernel(0, -(-n // TILE), *arguments)
     else:
         _share(kernel, -(-n // TILE), min(thread_count(), n * d // _NUMBERS_PER_THREAD), arguments)

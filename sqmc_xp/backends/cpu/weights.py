@@ -28,20 +28,19 @@ def gather(x: Array, indices: Array) -> Array:
 
 def summarise(x: Array, log_weights: Array) -> tuple[Array, Array]:
     n, d = x.shape
-    log_weights = by_axis(log_weights)
-    normalised, summary = np.empty(n, x.dtype), np.empty(2 + 2 * d, x.dtype)
+    normalised, summary = log_weights.copy(), np.empty(2 + 2 * d, x.dtype)
     if is_for_one_thread(n * d):
-        fill_summary(by_axis(x), log_weights, normalised, summary)
+        fill_summary(by_axis(x), normalised, summary)
     else:
         tiles = np.empty((-(-n // TILE), 3 + 2 * d))
-        over_tiles(summarise_tiles, n, d, by_axis(x), log_weights, tiles)
-        pool_tiles(tiles, log_weights, normalised, summary)
+        over_tiles(summarise_tiles, n, d, by_axis(x), normalised, tiles)
+        pool_tiles(tiles, normalised, summary)
     return normalised, summary
 
 
 def inverse_cdf(weights: Array, ticks: Array) -> Array:
     cdf = np.empty(weights.size + STRIDE, np.int64)
-    fixed_point_cdf(by_axis(weights), cdf)
+    fixed_point_cdf(by_axis(weights), False, cdf)
     out = np.empty(ticks.size, np.int64)
     over_tiles(search, ticks.size, 1, cdf, by_axis(ticks), out)
     return out
@@ -109,7 +108,8 @@ def _summarise_tiles(
 
 @kernel
 @helper
-def pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Array) -> None:
+def pool_tiles(tiles: Array, log_weights: Array, summary: Array) -> None:
+    """Fill the summary, and normalise the log-weights in place."""
     wide_vectors()
     n_tiles, d = tiles.shape[0], summary.size // 2 - 1
     peak = -math.inf
@@ -131,33 +131,34 @@ def pool_tiles(tiles: Array, log_weights: Array, normalised: Array, summary: Arr
             gap = tiles[tile, 3 + j] - mean
             spread += units[tile] * (tiles[tile, 3 + d + j] + tiles[tile, 1] * gap * gap)
         summary[2 + j], summary[2 + d + j] = mean, spread / mass
-    for i in range(normalised.size):
-        normalised[i] = (log_weights[i] - peak) - log_mass
+    for i in range(log_weights.size):
+        log_weights[i] = (log_weights[i] - peak) - log_mass
 
 
 _pool_tiles = stage(pool_tiles)
 
 
 @kernel
-def fill_summary(x: Array, log_weights: Array, normalised: Array, summary: Array) -> None:
+def fill_summary(x: Array, log_weights: Array, summary: Array) -> None:
     zero: Any = np.int64(0)  # a literal would compile the helper again
     tiles = empty((-(-log_weights.size // TILE), 3 + 2 * len(x)), np.float64)
     _summarise_tiles(zero, len(tiles), x, log_weights, empty(TILE, np.float64), tiles)
-    _pool_tiles(tiles, log_weights, normalised, summary)
+    _pool_tiles(tiles, log_weights, summary)
 
 
 @kernel
 @helper
-def fixed_point_cdf(weights: Array, cdf: Array) -> None:
+def fixed_point_cdf(weights: Array, are_logs: bool, cdf: Array) -> None:
     wide_vectors()
-    n = weights.size
-    for i in range(n):
-        usable = (weights[i] > 0) & (weights[i] < 1.5)
-        cdf[i] = np.int64((weights[i] if usable else 0.0) * FIXED_POINT_ONE)
-    running = 0
-    for i in range(n):
-        running += cdf[i]
-        cdf[i] = running
+    n, running = weights.size, 0
+    for start in range(0, n, TILE):
+        given, part = weights[start : start + TILE], cdf[start:]
+        for i in range(given.size):
+            weight = exp2(given[i] * LOG2_E) if are_logs else np.float64(given[i])
+            part[i] = np.int64((weight if (weight > 0) & (weight < 1.5) else 0.0) * FIXED_POINT_ONE)
+        for i in range(given.size):
+            running += part[i]
+            part[i] = running
     for i in range(n, cdf.size):
         cdf[i] = 2**63 - 1  # sentinels, so that the merge needs no bounds check
 
