@@ -87,6 +87,9 @@ def _count_logpdf(rng: np.random.Generator, n: int) -> Inputs:
     for family, k, size, *rest in _count_laws(rng, n):
         yield family, k, size, *rest
         yield family, np.array([3, 0, -1, 0.5, np.nan])[:, None, None], size - 2, *rest
+    p = np.append([0, 1, -0.5, np.nan], rng.random(n))
+    for k in (0, 7, 20, 2.5):
+        yield counts.BINOMIAL, np.array([k * 1.0]), np.array([20.0]), p, 1 - p, SPECIAL
 
 
 def _count_ppf(rng: np.random.Generator, n: int) -> Inputs:
