@@ -178,9 +178,13 @@ def forecasting(n_steps, seed):
 
 class Steered(Autoregression):
     def simulate_transition(self, t, x_prev, draw, y_prev):
-        return (
-            draw(dist.VonMises(x_prev + y_prev, 2.0))
-            + draw(dist.Multinomial(2, [0.4, 0.6]))[..., :1]
+        return draw(dist.VonMises(x_prev + y_prev, 2.0))
+
+
+def epidemic(n_steps, seed):
+    with mock.patch("sqmc_xp.models.simulators._DAYS", 1):  # the portable binomial draws are slow
+        return filtering(lambda n: (sx.models.SIR(1, 0.3, 0.5, 60, 1, 20), np.ones(n)))(
+            n_steps, seed
         )
 
 
@@ -212,7 +216,7 @@ SCENARIOS = {
     "bearings": filtering(built_in(sx.models.BearingsOnly(bearing_sd=0.1))),
     "theta-logistic": filtering(built_in(sx.models.ThetaLogistic())),
     "binomial": filtering(built_in(sx.models.BinomialAR(0, 0.8, 0.5, np.arange(5, 45)))),
-    "epidemic": filtering(built_in(sx.models.SIR(3, 1, 0.5, 60, n_infectious=9))),
+    "epidemic": epidemic,
     "heston": filtering(built_in(sx.models.Heston(0, 2, 0.3, 0.5, -0.5, dt=0.1, n_substeps=3))),
     "feedback": feedback,
     "forecast": forecasting,

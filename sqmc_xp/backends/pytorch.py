@@ -15,9 +15,7 @@ from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.backend import Backend
 from sqmc_xp.errors import BackendUnavailableError
 
-_SPECIAL = {
-    name: getattr(torch.special, name) for name in ("gammaln", "erf", "erfinv", "log_ndtr", "i0e")
-}
+_SPECIAL = {name: getattr(torch.special, name) for name in ("gammaln", "erf", "erfinv", "log_ndtr")}
 _SPECIAL["ndtr"] = lambda z: torch.erfc(z * -math.sqrt(0.5)) / 2  # its own loses the left tail
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 

@@ -61,7 +61,8 @@ def _fall(gap: Array, kappa: Array) -> Array:
 
 
 def _total(backend: Backend, kappa: Array) -> Array:
-    return math.tau * backend.special("i0e", kappa)
+    """Return the mass of the whole circle over the peak's density. CuPy's `i0e` would overflow."""
+    return 2 * _tail_over_density(backend, 0 * kappa, kappa)
 
 
 def _tail_over_density(backend: Backend, gap: Array, kappa: Array) -> Array:
