@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from contextlib import suppress
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -74,7 +74,9 @@ def fields_of(record: Any) -> dict[str, Any]:
     for cls in reversed(type(record).__mro__):
         slots = vars(cls).get("__slots__", ())
         for name, value in vars(cls).items():
-            is_slot = name in slots and not name.startswith("__") and hasattr(record, name)
+            if name.startswith("__") or type(value) is FunctionType:
+                continue
+            is_slot = name in slots and hasattr(record, name)
             if is_slot or (hasattr(record, "__dict__") and is_numeric_array(value)):
                 fields[name] = getattr(record, name)
     return fields | getattr(record, "__dict__", {})

@@ -15,6 +15,8 @@ from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import over_axes
 from sqmc_xp.backends.stages import Strata, Weighed
 
+_COST = 8  # of sorting or resampling a particle, in the numbers that other kernels do in its time
+
 _fill_sobol = stage(points.fill_sobol)
 _fill_sorted_cloud = stage(fused.fill_sorted_cloud)
 
@@ -27,7 +29,7 @@ class CpuBatchKernels(BatchKernels):
 
     def resample(self, x: Array, log_weights: Array, n: int, strata: Strata) -> tuple[Array, Array]:
         ancestors = np.empty((len(x), n), np.int64)
-        over_axes(_ancestors, n, len(x), by_axis(log_weights.T), *strata, ancestors)
+        over_axes(_ancestors, _COST * n, len(x), by_axis(log_weights.T), *strata, ancestors)
         return ancestors, self.gather(x, ancestors)
 
     def gather(self, x: Array, indices: Array) -> Array:
@@ -45,7 +47,9 @@ class CpuBatchKernels(BatchKernels):
         inputs = axes, by_axis(log_weights.T), axes if coordinates is x else _by_axis(coordinates)
         ordered, normalised = np.empty_like(axes), np.empty((n_rows, n), x.dtype)
         summary = np.empty((n_rows, 2 + 2 * d), x.dtype)
-        over_axes(_sorted_cloud, n * d, n_rows, *inputs, bits, ordered, normalised, summary, order)
+        over_axes(
+            _sorted_cloud, _COST * n * d, n_rows, *inputs, bits, ordered, normalised, summary, order
+        )
         return ordered.transpose(1, 2, 0), normalised, summary, order, None
 
 
