@@ -32,6 +32,7 @@ from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.kalman import kalman_smoother
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.smoothing.additive import smooth_additive
+from sqmc_xp.smoothing.automatic import smooth
 from sqmc_xp.smoothing.fixed_lag import smooth_fixed_lag
 from sqmc_xp.smoothing.forward import smooth_forward
 from sqmc_xp.smoothing.marginal import smooth_marginals
@@ -75,6 +76,7 @@ __all__ = [
     "sample_paths",
     "set_backend",
     "simulate",
+    "smooth",
     "smooth_additive",
     "smooth_fixed_lag",
     "smooth_forward",

@@ -11,6 +11,7 @@ import numpy as np
 
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
+from tests import plain
 from tests.examples import MATRICES, THREE_D, Autoregression, case
 
 N_PARTICLES = 50
@@ -198,13 +199,20 @@ def batch(**options):
         y = case("autoregression", n_steps).y
         params, panel = {"rho": [0.3, 0.6], "noise": [1.0, 1.5]}, sx.Panel([y, y + 1])
         given = {"n_particles": N_PARTICLES, "seed": seed, **options}
-        return [sx.log_likelihoods(Autoregression, panel, params, **given)]
+        return [plain.log_likelihoods(Autoregression, panel, params, **given)]
 
     return scenario
 
 
+def twisted(n_steps, seed):
+    model, y, _ = case("autoregression", n_steps)  # so that every length takes as many rounds
+    result = sx.smooth(model, y, n_particles=N_PARTICLES, n_replicates=2, twist=True, seed=seed)
+    return [result.mean, result.var]
+
+
 SCENARIOS = {
     "batch": batch(),
+    "twisted": twisted,
     "batch-smc": batch(method="smc"),
     "auxiliary": filtering(named("guided"), method="smc", resampling="stratified"),
     "multinomial": filtering(named("chain"), method="smc", resampling="multinomial"),

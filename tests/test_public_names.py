@@ -17,7 +17,8 @@ PUBLIC = {
         available_backends datasets distributions fit forecast get_backend kalman_smoother
         log_likelihood log_likelihoods models
         particle_filter particle_gibbs plot pmmh qmc register_backend replicate sample_paths
-        set_backend simulate smooth_additive smooth_fixed_lag smooth_forward smooth_marginals
+        set_backend simulate smooth smooth_additive smooth_fixed_lag smooth_forward
+        smooth_marginals
         smooth_two_filter to_numpy use_backend""",
     "sqmc_xp.distributions": """
         Beta Binomial Categorical Dirac Distribution Gamma Independent Laplace LogNormal Mixture

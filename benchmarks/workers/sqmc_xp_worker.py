@@ -51,7 +51,7 @@ def prepare(job: Job, y: np.ndarray) -> Runner:
     if job.task == "batch":
         params = dict(zip(("mu", "phi", "sigma"), batch_parameters().T, strict=True))
         estimates = partial(sx.log_likelihoods, ScalarVolatility, y, params, n_particles=job.n)
-        return lambda seed: {"log_likelihoods": estimates(seed=seed)}
+        return lambda seed: {"log_likelihoods": estimates(twist=False, seed=seed)}
     model = paper_model(job.d, student=job.variant == "student")
 
     def run_filter(seed: int, history: str) -> Any:

@@ -21,7 +21,7 @@ class BatchKernels(Stages):
     """The portable versions. Where one long cloud can stand for all, `single` does the work."""
 
     def __init__(self, single: Kernels) -> None:
-        self.single = single
+        self.single, self.gaussian_ppf = single, single.gaussian_ppf
 
     def sobol(self, directions: Array, n: int, keys: Array, shuffle: bool, dtype: Any) -> Array:
         return points.sobol(directions, n, keys, shuffle, dtype)

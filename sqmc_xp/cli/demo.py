@@ -13,7 +13,8 @@ from sqmc_xp.backends import array_namespace, get_backend
 from sqmc_xp.errors import DegeneracyWarning
 from sqmc_xp.filtering.batch import particle_filter
 from sqmc_xp.models import StochasticVolatility
-from sqmc_xp.smoothing.marginal import SmoothedMarginals, smooth_marginals
+from sqmc_xp.smoothing.automatic import Smoothed, smooth
+from sqmc_xp.smoothing.marginal import smooth_marginals
 
 PICTURE = Path("sqmc_xp_demo.png")
 _SERIES = ("GDP", "Investment")
@@ -24,7 +25,6 @@ _CORRELATION = [[1, 0.8, 0, 0], [0.8, 1, 0, 0], [0, 0, 1, 0.8], [0, 0, 0.8, 1]]
 class _Study(NamedTuple):
     """What repeated runs of one method showed."""
 
-    smoothed: SmoothedMarginals
     log_likelihood: float
     filter_seconds: float
     smoother_seconds: float
@@ -45,17 +45,24 @@ def demo(n_particles: int) -> None:
     print("The first run on a machine takes some seconds to compile its kernels.\n", flush=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DegeneracyWarning)  # the table has the least ESS instead
+        smoothed = smooth(model, y, n_particles=n_particles, seed=0)
         sqmc = _study(model, y, n_particles, method="sqmc")
         smc = _study(model, y, n_particles, method="smc", ess_threshold=1.0)
 
-    volatility = sqmc.smoothed.expect(lambda x: array_namespace(x).exp(x / 2))
+    volatility = smoothed.expect(lambda x: array_namespace(x).exp(x / 2))
     print("Smoothed standard deviation of quarterly growth, in per cent")
     print(f"{'':8}{_SERIES[0]:>8}{_SERIES[1]:>13}")
     for decade in range(1960, 2010, 10):
         gdp, investment = volatility[years // 10 == decade // 10].mean(axis=0)
         print(f"  {decade}s {gdp:8.2f}{investment:13.2f}")
 
-    print(f"\n{f'Over {_N_RUNS} runs of each':38}{'SQMC':>10}{'SMC':>10}")
+    print(
+        f"That is by sx.smooth, with a Monte Carlo error of {smoothed.mc_error.mean():.4f} in a "
+        f"state.\nThe log-likelihood is {smoothed.log_likelihood:.4f} "
+        f"+- {smoothed.log_likelihood_error:.4f}."
+    )
+
+    print(f"\n{f'Without a twist, over {_N_RUNS} runs':38}{'SQMC':>10}{'SMC':>10}")
     for label, field, form in (
         ("log-likelihood", "log_likelihood", ".2f"),
         ("error (sd) of the log-likelihood", "likelihood_error", ".4f"),
@@ -67,7 +74,7 @@ def demo(n_particles: int) -> None:
         print(f"  {label:36}{getattr(sqmc, field):10{form}}{getattr(smc, field):10{form}}")
     gain = (smc.state_error / sqmc.state_error) ** 2
     print(f"\nSMC would need about {gain:.0f} times the particles to smooth as accurately.")
-    print(_save_picture(years, y, sqmc.smoothed))
+    print(_save_picture(years, y, smoothed))
 
 
 def _study(model: StochasticVolatility, y: Any, n_particles: int, **options: Any) -> _Study:
@@ -84,7 +91,6 @@ def _study(model: StochasticVolatility, y: Any, n_particles: int, **options: Any
         log_likelihoods.append(run.log_likelihood)
     filter_seconds, smoother_seconds = np.median(seconds, axis=0)
     return _Study(
-        smoothed,
         float(np.mean(log_likelihoods)),
         filter_seconds,
         smoother_seconds,
@@ -94,7 +100,7 @@ def _study(model: StochasticVolatility, y: Any, n_particles: int, **options: Any
     )
 
 
-def _save_picture(years: NDArray[Any], y: NDArray[Any], smoothed: SmoothedMarginals) -> str:
+def _save_picture(years: NDArray[Any], y: NDArray[Any], smoothed: Smoothed) -> str:
     try:
         from matplotlib.figure import Figure
     except ImportError:

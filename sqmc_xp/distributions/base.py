@@ -51,6 +51,13 @@ class Distribution:
         """Return an upper bound of `logpdf` over all points, for each particle."""
         raise self._lacks("log_bound()", "sample paths by rejection")
 
+    def _from_scores(self, z: Array) -> Array:
+        """Return `ppf` at the uniforms whose normal scores are `z`."""
+        backend = get_backend()
+        xp, u = backend.xp, backend.special("ndtr", z)
+        eps = float(xp.finfo(u.dtype).eps)
+        return self.ppf(xp.where(u < eps**2, eps**2, xp.where(u > 1 - eps, 1 - eps, u)))
+
     def _may_have_density(self) -> bool:
         """Return `has_density`, or true if finding out would mean waiting for the device."""
         return self.has_density

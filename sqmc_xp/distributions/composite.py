@@ -74,6 +74,9 @@ class Independent(_Composite):
     def ppf(self, u: Array) -> Array:
         return _joined([part.ppf(piece) for part, piece in self._split(u)])
 
+    def _from_scores(self, z: Array) -> Array:
+        return _joined([part._from_scores(piece) for part, piece in self._split(z)])
+
     def cdf(self, x: Array) -> Array:
         return _joined([part.cdf(piece) for part, piece in self._split(x)])
 

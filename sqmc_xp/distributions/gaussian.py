@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, get_backend
 from sqmc_xp.backends.arrays import host_twin
+from sqmc_xp.backends.portable import gaussian
 from sqmc_xp.backends.portable.gaussian import apply_matrix
 from sqmc_xp.distributions.covariance import ComputedCovariance, KnownCovariance, covariance
 from sqmc_xp.distributions.parameters import (
@@ -39,6 +40,14 @@ class Gaussian(Parametric):
         lower = None if self._covariance is None else self._covariance.lower(backend)
         loc, scale = operand(backend, self.loc), operand(backend, self.scale)
         return backend.kernels.gaussian_ppf(self._points(backend, u), loc, scale, lower)
+
+    def _from_scores(self, z: Array) -> Array:
+        if type(self).ppf is not Gaussian.ppf:
+            return super()._from_scores(z)
+        backend = get_backend()  # through uniforms, the tails would end at eight deviations
+        lower = None if self._covariance is None else self._covariance.lower(backend)
+        loc, scale = operand(backend, self.loc), operand(backend, self.scale)
+        return gaussian.ppf(z, loc, scale, lower, quantile=lambda scores: scores)
 
     def cdf(self, x: Array) -> Array:
         backend = get_backend()

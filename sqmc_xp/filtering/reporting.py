@@ -12,10 +12,13 @@ from numpy.typing import NDArray
 from sqmc_xp._warnings import warn_user
 from sqmc_xp.errors import DegeneracyWarning
 
-AFTER_FILTERING = "Look for an outlier, or use heavier tails, a proposal or more particles."
+AFTER_FILTERING = (
+    "Look for an outlier, or use heavier tails, a proposal or more particles. For the states or "
+    "the likelihood, try sx.smooth, which learns where the particles should go."
+)
 AFTER_SMOOTHING = (
     "The paths coalesce there. Look for an outlier, or for a part of the state with too little "
-    "noise to be smoothed backwards, or use more particles."
+    "noise to be smoothed backwards, or use sx.smooth or more particles."
 )
 _HANDFUL = 5  # an effective sample size
 _collector: ContextVar[list[str] | None] = ContextVar("sqmc_xp.warnings", default=None)
@@ -51,7 +54,7 @@ def warn_if_degenerate(
             f"{subject} of the state collapsed by t={min(collapses.values())}: a handful of "
             "ancestors supply all the values, so the mean is unreliable and the variance too "
             "small. That befalls a coordinate that hardly moves. If it is a constant, make it a "
-            "parameter and estimate it with fit or pmmh. Otherwise use more particles."
+            "parameter and estimate it with fit or pmmh. Otherwise use sx.smooth or more particles."
         )
     if findings:
         warn(" Also, ".join(findings))

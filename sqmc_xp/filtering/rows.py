@@ -82,8 +82,7 @@ class Batch:
             targets = self._targets(backend)
             sampler = options.sampler(backend, targets[0].dim)
             try:
-                joined = RowsTarget(targets, self.stack, self.places)
-                table = _summaries(joined, sampler.for_rows([row.seed for row in self.rows]))
+                table = self._together(targets, sampler.for_rows([row.seed for row in self.rows]))
             except (SqmcError, ValueError, RuntimeError):
                 # A row is at fault, or has died and left states that its model cannot take, or
                 # the rows' shapes differ. By themselves they tell which.
@@ -118,27 +117,38 @@ class Batch:
     def _alone(self, row: Row) -> Outcome:
         with suppress(DegenerateWeightsError), naming(row.name):
             filter = Filter.prepare(row.model, row.y, replace(self.options, seed=row.seed))
-            _, tables = run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))
-            return Outcome.of(tables[0])
+            return Outcome.of(self._by_itself(filter))
         return Outcome(-math.inf)
 
+    def _together(self, targets: Sequence[Target[Any]], sampler: Sampler) -> NDArray[np.float64]:
+        return summaries(RowsTarget(targets, self.stack, self.places), sampler)
 
-def _summaries(fk: RowsTarget, sampler: Sampler) -> NDArray[np.float64]:
-    """Return each step's and row's log-likelihood term, ESS and sum of means, shape (T, B, 3)."""
+    def _by_itself(self, filter: Filter) -> NDArray[np.float64]:
+        return run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))[1][0]
+
+
+def summaries(fk: Any, sampler: Sampler, *, by_lookahead: bool = False) -> NDArray[np.float64]:
+    """Return each step's and row's log-likelihood term, ESS and sum of means, shape (T, B, 3).
+
+    The ESS may be that of the weights times the next step's look-ahead.
+    """
     while True:
         with suppress(Disagreement):  # each time one more part goes row by row
-            table = np.concatenate(list(_stretches(fk, sampler)))
+            table = np.concatenate(list(_stretches(fk, sampler, 1 + by_lookahead)))
             fk.require_agreement()
-            return table
+            if by_lookahead:
+                table[:-1, 0, :, 1] = table[1:, 1, :, 1]
+            return table[:, 0]
 
 
-def _stretches(fk: RowsTarget, sampler: Sampler) -> Iterator[NDArray[np.float64]]:
+def _stretches(fk: Any, sampler: Sampler, n_summaries: int) -> Iterator[NDArray[np.float64]]:
     generation: Generation | None = None
     for start in range(0, fk.n_steps, STEPS_PER_CHECK):
-        queued = []
+        queued: list[Any] = []
         for t in range(start, min(start + STEPS_PER_CHECK, fk.n_steps)):
-            generation = step(fk, sampler, generation, t)  # type: ignore[arg-type]
-            queued.append(generation.cloud.summary)
+            generation = step(fk, sampler, generation, t)
+            queued += generation.summaries[:n_summaries]
         table = to_numpy(fk.backend.xp.stack(queued)).astype(float)
+        table = table.reshape(-1, n_summaries, *table.shape[1:])
         means = table[..., 2 : 2 + sampler.dim].sum(axis=-1, keepdims=True)  # NaN if a state is
         yield np.concatenate([table[..., :2], means], axis=-1)

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from sqmc_xp.backends import activated, get_backend, to_numpy
 from sqmc_xp.errors import DegenerateWeightsError, ModelError
 from sqmc_xp.filtering.batch import run_filter
+from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.options import MethodOptions, Options
-from sqmc_xp.filtering.reporting import AFTER_FILTERING, handful, warn
+from sqmc_xp.filtering.reporting import AFTER_FILTERING, handful, warn, warn_if_degenerate
 from sqmc_xp.filtering.rows import Batch, Outcome, Row, naming
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.inference.parallel import count_workers, run_all
@@ -23,6 +24,15 @@ from sqmc_xp.qmc._streams import Seed, SeedLike, Stream
 from sqmc_xp.targets.alignment import check_alignment
 from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.targets.stacking import Stack
+from sqmc_xp.twisting.choice import (
+    MOST_BYTES,
+    is_twisted,
+    pilot_bytes,
+    read_twist,
+    twisted,
+    with_lookahead,
+)
+from sqmc_xp.twisting.rows import TwistedBatch
 
 _MOST_PROBED = 8
 
@@ -32,6 +42,7 @@ def log_likelihood(
     y: Any = None,
     *,
     n_particles: int = Options.n_particles,
+    twist: bool | str = "auto",
     seed: SeedLike = None,
     **options: Unpack[MethodOptions],
 ) -> float:
@@ -43,14 +54,22 @@ def log_likelihood(
         For a `Panel`, also a list or dict with a model for each series.
     y : array_like or Panel
         Omit it for a `FeynmanKac`.
+    twist : {"auto", True, False}
+        Whether to learn a twist, as `smooth` does. That takes the time of about ten small filters,
+        and often cuts the variance a hundredfold or more.
     n_particles, seed, **options
         As in `particle_filter`.
     """
     settings = Options.for_one_pass(dict(options, n_particles=n_particles, seed=seed))
+    twist = read_twist(twist)
     if isinstance(y, Panel):
-        return math.fsum(_estimates(_rows(model, y, settings.seed, ""), settings, None))
+        return math.fsum(_estimates(_rows(model, y, settings.seed, ""), settings, twist, None))
     try:
-        return run_filter(Filter.prepare(model, y, settings), "none", None).log_likelihood
+        if not is_twisted(filter := twisted(Filter.prepare(model, y, settings), twist)):
+            return run_filter(filter, "none", None).log_likelihood
+        tables = History(filter, "none", None).tables
+        warn_if_degenerate([with_lookahead(tables)], settings.n_particles)
+        return math.fsum(tables[0][:, 0])
     except DegenerateWeightsError:
         return -math.inf
 
@@ -61,6 +80,7 @@ def log_likelihoods(
     params: Mapping[str, Any],
     *,
     n_particles: int = Options.n_particles,
+    twist: bool | str = "auto",
     n_jobs: int | None = None,
     seed: SeedLike = None,
     **options: Unpack[MethodOptions],
@@ -79,8 +99,8 @@ def log_likelihoods(
         Spreads the rows over joblib's workers; -1 is all cores.
     seed : int, SeedSequence, Generator or None
         Row ``i`` draws from the seed and ``i`` alone, independently of the other rows.
-    n_particles, **options
-        As in `particle_filter`.
+    n_particles, twist, **options
+        As in `log_likelihood`. Each row learns its own twist.
 
     Returns
     -------
@@ -99,7 +119,9 @@ def log_likelihoods(
     seeds, rows = _child_seeds(settings.seed), []
     for i, (name, model) in enumerate(_built(build, _by_row(params))):
         rows += _rows(model, data, seeds(i), name)
-    terms = _estimates(rows, settings, n_jobs).reshape(-1, len(y) if isinstance(y, Panel) else 1)
+    terms = _estimates(rows, settings, read_twist(twist), n_jobs).reshape(
+        -1, len(y) if isinstance(y, Panel) else 1
+    )
     return np.array([math.fsum(row) for row in terms])
 
 
@@ -157,8 +179,10 @@ def _rows(model: Any, y: Any, seed: Any, name: str) -> list[Row]:
     ]
 
 
-def _estimates(rows: Sequence[Row], options: Options, n_jobs: int | None) -> NDArray[np.float64]:
-    pieces = list(_batches(rows, options, count_workers(n_jobs)))
+def _estimates(
+    rows: Sequence[Row], options: Options, twist: bool | str, n_jobs: int | None
+) -> NDArray[np.float64]:
+    pieces = list(_batches(rows, options, twist, count_workers(n_jobs)))
     outcomes: dict[int, Outcome] = {}
     for (own, _), found in zip(pieces, run_all([b for _, b in pieces], n_jobs), strict=True):
         outcomes |= zip(own, found, strict=True)
@@ -173,7 +197,7 @@ def _estimates(rows: Sequence[Row], options: Options, n_jobs: int | None) -> NDA
 
 
 def _batches(
-    rows: Sequence[Row], options: Options, n_workers: int
+    rows: Sequence[Row], options: Options, twist: bool | str, n_workers: int
 ) -> Iterator[tuple[list[int], Batch]]:
     """Cut the rows into batches that fit in memory, and yield each with its rows' numbers."""
     kinds = defaultdict(list)
@@ -189,6 +213,8 @@ def _batches(
         # A particle's state is copied many times in a step, and its uniforms are not.
         width = fk.dim + fk.uniforms.last // 8
         fitting = get_backend().block_size() // (options.n_particles * width)
+        if twist:
+            fitting = min(fitting, MOST_BYTES // pilot_bytes(fk))
         size = max(min(fitting, -(-len(members) // n_workers)), 1)
         lengths = np.array([_length(rows[k]) for k in members])
         waiting = np.argsort(-lengths, kind="stable")
@@ -196,7 +222,7 @@ def _batches(
             # A short series would idle beside the long ones.
             places = waiting[:size][2 * lengths[waiting[:size]] >= lengths[waiting[0]]]
             own, waiting = [members[place] for place in places], waiting[len(places) :]
-            yield own, Batch([rows[k] for k in own], options, stack, places)
+            yield own, TwistedBatch([rows[k] for k in own], options, stack, places, twist)
 
 
 def _length(row: Row) -> int:

@@ -19,10 +19,9 @@ class _Level(NamedTuple):
     multiples: NDArray[Any]
 
 
-def brownian_increments(backend: Backend, u: Array, n_steps: int) -> Array:
-    """Turn uniforms (..., n_steps * d) into increments (n_steps, ..., d) over a unit of time."""
-    xp, batch = backend.xp, u.shape[:-1]
-    z = backend.kernels.gaussian_ppf(u, backend.real(np.zeros(1)), None, None)
+def brownian_increments(backend: Backend, z: Array, n_steps: int) -> Array:
+    """Turn scores (..., n_steps * d) into increments (n_steps, ..., d) over a unit of time."""
+    xp, batch = backend.xp, z.shape[:-1]
     z = xp.reshape(xp.moveaxis(z, -1, 0), (n_steps, -1))
     increments = z[:1, :]
     for parents, shares, scores, multiples in _levels(n_steps):

@@ -18,7 +18,7 @@ from sqmc_xp.targets.target import Target
 Result = TypeVar("Result")
 
 _NEEDS_A_DENSITY = (
-    "A backward pass needs the transition's density. Use smooth_fixed_lag, smooth_forward or "
+    "A backward pass needs the transition's density. Use sx.smooth, smooth_fixed_lag or "
     "sample_paths(run, method='genealogy'). A trace of added noise does not help: the paths "
     "then coalesce just as those do. For parameters, use fit or pmmh."
 )
@@ -39,7 +39,7 @@ def require_density(fk: Target[Any], transition: Law, sources: Array) -> None:
             with suppress(ModelError):  # these sources belong to another step
                 if not fk.transition(t, sources).result.has_density:
                     ties.add(t)
-        if len(ties) == fk.n_steps - 1 or transition.t in fk.ties:
+        if transition.t in fk.ties or (len(ties) == fk.n_steps - 1 and not fk.may_follow_ancestors):
             raise
         fk.ties = frozenset(ties)
         raise _FoundTies from None

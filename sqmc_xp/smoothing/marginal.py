@@ -1,8 +1,9 @@
 """Marginal backward smoothing: section 5.1 of Gerber & Chopin (2017)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array
@@ -73,9 +74,8 @@ def smooth_marginals(
     return SmoothedMarginals(backend=run.backend, seed=run.seed, _clouds=clouds)
 
 
-def _backward_pass(
-    history: History, method: str, visit: Visitor, progress: bool | None
-) -> list[Table]:
+def steps_back(history: History, method: str) -> Callable[[Any, int], _Smoothed]:
+    """Return the function from the smoothed state of step ``t + 1``, or None, to that of `t`."""
     backend, fk, filtered = history.filter.backend, history.filter.fk, history.reader()
 
     def step_back(later: _Smoothed | None, t: int) -> _Smoothed:
@@ -92,10 +92,16 @@ def _backward_pass(
         smoothed = Cloud(cloud.particles, *backend.kernels.reweigh(cloud.particles, weights))
         return _Smoothed(smoothed, states, weights)
 
-    times = range(fk.n_steps)[::-1]
+    return step_back
+
+
+def _backward_pass(
+    history: History, method: str, visit: Visitor, progress: bool | None
+) -> list[Table]:
+    times = range(history.filter.fk.n_steps)[::-1]
     _, (table,) = run_pass(
-        backend,
-        step_back,
+        history.filter.backend,
+        steps_back(history, method),
         None,
         times,
         visit=lambda t, new: visit(t, new.cloud),

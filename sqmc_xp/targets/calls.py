@@ -207,15 +207,20 @@ class Law(Call):
                 f"singular covariance. {mend}"
             )
 
-    def ppf(self, u: Array) -> Array:
+    def from_scores(self, z: Array) -> Array:
+        """Return one draw for each row of normal scores."""
+        return self.ppf(z, are_scores=True)
+
+    def ppf(self, u: Array, are_scores: bool = False) -> Array:
         """Return one draw for each row of `u`."""
         if u.shape[-1] != self.result.dim:
             raise Recount(self.result.dim)
         subject = "returned a law whose ppf gave"
+        transform = self.result._from_scores if are_scores else self.result.ppf
         try:
-            x = self.result.ppf(u)
+            x = transform(u)
         except Exception as error:
-            self._blame(error, self.result.ppf, u)
+            self._blame(error, transform, u)
         x = self._real(x, subject)
         if x.shape != u.shape:
             raise self.error(

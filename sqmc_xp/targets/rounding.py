@@ -31,7 +31,7 @@ class RoundingCheck(NamedTuple):
             return self
         # The model need not be defined at a state that is taken from another step.
         with suppress(SqmcError):
-            for law in _laws(fk, t, fk.backend.real(x[None, :, x.shape[1] // 2].copy())):
+            for law in _laws(fk.unguided(), t, fk.backend.real(x[None, :, x.shape[1] // 2].copy())):
                 if loss := _loss(law):
                     warn_user(str(law.error(loss)), RuntimeWarning)
                     return RoundingCheck(np.inf)

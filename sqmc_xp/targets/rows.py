@@ -39,6 +39,10 @@ def _move(fk: Target[Any], t: int, u: Array, x_prev: Array | None = None) -> Arr
     return (fk.kernel(t, x_prev) if t else fk.initial()).ppf(u)
 
 
+def _move_by_scores(fk: Target[Any], t: int, z: Array, x_prev: Array | None = None) -> Array:
+    return (fk.kernel(t, x_prev) if t else fk.initial()).from_scores(z)
+
+
 def _weigh(fk: Target[Any], t: int, x: Array, x_prev: Array | None = None) -> Array:
     if not fk.is_guided:
         return fk.log_coupling(t, x_prev, x)
@@ -53,8 +57,12 @@ def _sort_coordinates(fk: Target[Any], t: int, x: Array) -> Array:
     return fk.sort_coordinates(t, x)
 
 
+_MOVES = _move, _move_by_scores
+
+
 class _Kernel(NamedTuple):
     ppf: Callable[[Array], Array]
+    from_scores: Callable[[Array], Array]
 
 
 class _Group(NamedTuple):
@@ -88,7 +96,9 @@ class RowsTarget:
         self._targets, self._stack, self._places = targets, stack, places
         self.backend = targets[0].backend.for_batches()
         self.n_steps = max(fk.n_steps for fk in targets)
-        self.uniforms = UniformCount(targets[0].dim)
+        self.dim, self.uniforms = targets[0].dim, UniformCount(targets[0].dim)
+        self.couples_states = any(fk.couples_states for fk in targets)
+        self.is_guided = any(fk.is_guided for fk in targets)
         self._patterns = np.full((self.n_steps, len(targets)), _ENDED, np.int32)
         self._y = None
         if isinstance(targets[0], StateSpaceTarget):
@@ -108,10 +118,13 @@ class RowsTarget:
         self._comparisons: list[tuple[Part, Array]] = []
 
     def initial(self) -> _Kernel:
-        return _Kernel(partial(self._evaluate, _move, 0))
+        return _Kernel(*(partial(self._evaluate, part, 0) for part in _MOVES))
 
     def kernel(self, t: int, x_prev: Array) -> _Kernel:
-        return _Kernel(lambda u: self._evaluate(_move, t, u, x_prev))
+        return _Kernel(
+            lambda u: self._evaluate(_move, t, u, x_prev),
+            lambda z: self._evaluate(_move_by_scores, t, z, x_prev),
+        )
 
     def log_potential(self, t: int, x_prev: Array | None, x: Array, source: _Kernel) -> Array:
         return self._evaluate(_weigh, t, x, x_prev) if t else self._evaluate(_weigh, t, x)
@@ -151,7 +164,7 @@ class RowsTarget:
             if patterns[rows[0]] != _ENDED:
                 pieces.append(self._of_rows(part, t, rows, own))
             else:
-                pieces.append(own[-1] if part is _move else backend.full(own[0].shape[:-1], 0.0))
+                pieces.append(own[-1] if part in _MOVES else backend.full(own[0].shape[:-1], 0.0))
         return xp.take(xp.concat(pieces), backend.constant(np.argsort(order)), axis=0)
 
     def _of_rows(self, part: Part, t: int, rows: Rows, arrays: Sequence[Array]) -> Array:

@@ -13,7 +13,7 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.backends.arrays import sum_last_axis
 from sqmc_xp.distributions import Dirac, Distribution
-from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS
+from sqmc_xp.distributions.parameters import KEEP_THE_LAST_AXIS, operand
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import Model
 from sqmc_xp.qmc._bridge import brownian_increments
@@ -53,12 +53,14 @@ class Draw:
         For each particle a sum that is finite if all its draws are, which the states need not show.
     """
 
-    def __init__(self, call: Call, batch: tuple[int, ...], u: Array | None) -> None:
+    def __init__(
+        self, call: Call, batch: tuple[int, ...], u: Array | None, are_scores: bool = False
+    ) -> None:
         """Without `u`, each draw is its law's median."""
         self._call, self._backend, self._batch, self._u = call, call.backend, batch, u
         self.widths: list[int] = []
         self.taint: Any = 0.0
-        self._n_used = 0
+        self._n_used, self._are_scores = 0, are_scores
 
     def __call__(self, law: Distribution) -> Array:
         """Return a draw from `law` for each particle, shape (..., dim)."""
@@ -71,7 +73,8 @@ class Draw:
         if type(law) is Dirac:  # so that a simulator can make its first states from numbers
             self._uniforms(0)
             return self._checked(law.ppf(self._backend.full(shape, 0.5)), shape, law._fault)
-        return self._checked(law.ppf(self._uniforms(law.dim)), shape, law._fault)
+        transform = law._from_scores if self._are_scores else law.ppf
+        return self._checked(transform(self._uniforms(law.dim)), shape, law._fault)
 
     def brownian(self, duration: Any, n_steps: int, dim: int = 1) -> list[Array]:
         """Return the `n_steps` increments, each (..., dim), of a Brownian motion over `duration`.
@@ -80,7 +83,14 @@ class Draw:
         """
         n_steps, dim = _arguments.integer("n_steps", n_steps), _arguments.integer("dim", dim)
         backend, shape = self._backend, (*self._batch, dim)
-        increments = brownian_increments(backend, self._uniforms(n_steps * dim), n_steps)
+        z = self._uniforms(n_steps * dim)
+        increments = brownian_increments(
+            backend,
+            z
+            if self._are_scores
+            else backend.kernels.gaussian_ppf(z, operand(backend, 0.0), None, None),
+            n_steps,
+        )
         root = backend.xp.sqrt(backend.real(duration))
         first = self._checked(
             root * increments[0, ...], shape, lambda: "duration must be finite and not negative"
@@ -150,8 +160,8 @@ class Simulator(Law):
     def require_density(self, mend: str, *, beside_another: bool = False) -> None:
         raise self.error(f"{self._subject} has no density. {mend}")
 
-    def ppf(self, u: Array) -> Array:
-        draw = Draw(self, u.shape[:-1], u)
+    def ppf(self, u: Array, are_scores: bool = False) -> Array:
+        draw = Draw(self, u.shape[:-1], u, are_scores)
         try:
             x = self._run(draw, u.shape[:-1], self._x_prev, self.y_prev)
         except _OutOfUniforms:

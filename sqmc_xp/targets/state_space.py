@@ -48,6 +48,11 @@ class StateSpaceTarget(Target[StateSpaceModel]):
         twin.y, twin.n_steps = y, y.first + len(y.values)
         return twin
 
+    def unguided(self) -> Self:
+        twin = copy.copy(self)
+        twin._guides = twin._guides_start = twin.is_guided = twin.is_auxiliary = False
+        return twin
+
     def after(self, y_prev: Array) -> "StateSpaceTarget":
         """Return the target of a step whose `y_prev` is not data, but each particle's own draw."""
         twin = copy.copy(self)

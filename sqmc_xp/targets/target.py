@@ -34,6 +34,8 @@ class Target(ABC, Generic[AnyModel]):
     """Whether at some step it may draw from a proposal, and may look ahead."""
     ties: frozenset[int] = frozenset()
     """The steps whose transition a backward pass has found to have no density."""
+    may_follow_ancestors = False
+    """Whether all of them may be such."""
 
     def __init__(self, model: AnyModel, backend: Backend) -> None:
         check_methods(cast(type, type(model)))
@@ -57,6 +59,13 @@ class Target(ABC, Generic[AnyModel]):
         twin = copy.copy(self)
         twin.model = model
         return twin
+
+    def unguided(self) -> Self:
+        """Return the same target without the model's own proposal and look-ahead."""
+        return self
+
+    def require_agreement(self) -> None:
+        """Only a batch has calls to compare."""
 
     def fingerprint(self) -> bytes | None:
         """Return a digest of what the model reads from outside its snapshot, if that is known."""

@@ -11,6 +11,7 @@ from sqmc_xp.backends import registry
 from sqmc_xp.backends.trials import TRIALS, mismatch
 from sqmc_xp.cli import main
 from sqmc_xp.cli.laws import FAMILIES, law_mismatch
+from tests import plain
 from tests.montecarlo import assert_agrees, assert_unbiased, replicates
 from tests.scenarios import SCENARIOS
 
@@ -136,8 +137,8 @@ def test_a_batch_shares_a_network(torch):
     network, twin = linear_network(torch)
     y, params = [0.3, 1.0, -0.5], {"row": [0, 1, 2]}
     with sx.use_backend("torch"):
-        found = sx.log_likelihoods(lambda row: Neural(network), y, params, seed=0)
-    expected = sx.log_likelihoods(lambda row: twin, y, params, proposal="bootstrap", seed=0)
+        found = plain.log_likelihoods(lambda row: Neural(network), y, params, seed=0)
+    expected = plain.log_likelihoods(lambda row: twin, y, params, proposal="bootstrap", seed=0)
     np.testing.assert_allclose(found, expected)
 
 

@@ -44,13 +44,6 @@ def loaded_ptx(kernel, kinds):
     return machine_code(kernel, kinds, "80").code.decode().rstrip("\0")
 
 
-def ptx_by_architecture(kernel, kinds):
-    from sqmc_xp.backends.cuda.compiling import compile_kernel
-
-    library = compile_kernel(kernel, kinds).library
-    return {sm: library.get_asm_str(cc=divmod(sm, 10)) for sm in ARCHITECTURES}
-
-
 @cache
 def ptxas():
     """Return the wheel's assembler. One from an older toolkit would reject the PTX."""

@@ -6,7 +6,7 @@ import re
 import sqmc_xp as sx
 from sqmc_xp.backends.trials import TRIALS, mismatch
 from tests import software_gpu
-from tests.cuda.compiling import assemble, ptx_by_architecture, recorded
+from tests.cuda.compiling import ARCHITECTURES, assemble, loaded_ptx, recorded
 
 
 def label(kernel, kinds):
@@ -27,20 +27,19 @@ def arithmetic_per_pair(ptx, suffix):
 
 
 def main():
-    if not software_gpu.has_real_driver():
-        software_gpu.install()
+    software_gpu.install()
     rows = {}
     for dtype, suffix in (("float64", "f64"), ("float32", "f32")):
         with sx.use_backend("cupy", dtype=dtype) as backend, recorded() as launched:
             for name in TRIALS:  # the first input of each has d = 2 and a constant covariance
                 mismatch(backend, name, 7, first_only=True)
         for kernel, kinds in launched:
-            texts = ptx_by_architecture(kernel, kinds)
-            found = [assemble(ptx, sm) for sm, ptx in texts.items()]
+            ptx = loaded_ptx(kernel, kinds)
+            found = [assemble(ptx, sm) for sm in ARCHITECTURES]
             registers = " / ".join(str(resources.registers) for resources in found)
             rows.setdefault(label(kernel, kinds), []).extend([registers, found[0].shared_bytes])
             if kernel.__name__ == "gaussian":
-                count = arithmetic_per_pair(texts[80], suffix)
+                count = arithmetic_per_pair(ptx, suffix)
                 print(f"{label(kernel, kinds)}, {dtype}: {count} operations for each pair")
     for name, cells in rows.items():
         print("|", " | ".join(map(str, [name, *cells])), "|")

@@ -11,6 +11,7 @@ import pytest
 import sqmc_xp as sx
 from sqmc_xp.backends.registry import resolve
 from sqmc_xp.backends.trials import mismatch
+from tests import plain
 from tests.cuda.compiling import ARCHITECTURES, assemble, loaded_ptx, recorded
 from tests.examples import Autoregression, Guided, case
 from tests.software_gpu.device import DeviceFault
@@ -96,7 +97,7 @@ def test_a_cloud_in_many_segments(device, short_segments, stage, dtype):
 def test_a_batch_is_numpys_on_either_side_of_one_block(device, n, model):
     def estimates():
         y, params = case("autoregression", 6).y, {"noise": [0.2, 1.0, 30.0]}
-        return sx.log_likelihoods(model, y, params, n_particles=n, ess_threshold=0.8, seed=0)
+        return plain.log_likelihoods(model, y, params, n_particles=n, ess_threshold=0.8, seed=0)
 
     with sx.use_backend("cupy"):
         found = estimates()

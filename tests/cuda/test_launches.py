@@ -9,6 +9,7 @@ import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.filtering.passes import STEPS_PER_CHECK
 from sqmc_xp.targets.rows import RowsTarget
+from tests import plain
 
 pytestmark = [pytest.mark.cuda, pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")]
 ONE_BLOCK, LARGER = 2**11, 2**11 + 1
@@ -65,7 +66,7 @@ def test_the_filter(per_step, n, most, method):
 @pytest.mark.parametrize(("n_rows", "n", "most"), [(2, ONE_BLOCK, 6), (40, 30, 6), (2, LARGER, 14)])
 def test_a_batch(per_step, monkeypatch, n_rows, n, most):
     def work(y):
-        sx.log_likelihoods(Walk, y, {"noise": np.linspace(1, 2, n_rows)}, n_particles=n, seed=0)
+        plain.log_likelihoods(Walk, y, {"noise": np.linspace(1, 2, n_rows)}, n_particles=n, seed=0)
 
     checked = over_a_stretch(per_step, work)
     monkeypatch.setattr(RowsTarget, "_compare", lambda *arguments: None)

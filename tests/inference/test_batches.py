@@ -13,6 +13,7 @@ from sqmc_xp import distributions as dist
 from sqmc_xp.backends import registry
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.inference.batches import _child_seeds
+from tests import plain
 from tests.examples import MATRICES, Autoregression, case
 from tests.montecarlo import assert_unbiased
 
@@ -24,12 +25,13 @@ def one_by_one(build, y, params, seed=0, **options):
     seeds = _child_seeds(seed)
     rows = [dict(zip(params, row, strict=True)) for row in zip(*params.values(), strict=True)]
     return [
-        sx.log_likelihood(build(**row), y, seed=seeds(i), **options) for i, row in enumerate(rows)
+        plain.log_likelihood(build(**row), y, seed=seeds(i), **options)
+        for i, row in enumerate(rows)
     ]
 
 
 def assert_as_alone(build, y, params, n_particles=40, **options):
-    found = sx.log_likelihoods(build, y, params, n_particles=n_particles, seed=0, **options)
+    found = plain.log_likelihoods(build, y, params, n_particles=n_particles, seed=0, **options)
     expected = one_by_one(build, y, params, n_particles=n_particles, **options)
     np.testing.assert_allclose(found, expected, rtol=1e-10)
     return found
@@ -117,7 +119,7 @@ TRAPS = {
 def test_a_model_that_cannot_be_stacked_has_kalmans_likelihood(name):
     build, y, params, exact = TRAPS[name]
     repeated = {key: np.repeat(values, 50, axis=0) for key, values in params.items()}
-    found = sx.log_likelihoods(build, y, repeated, n_particles=512, seed=0).reshape(3, -1)
+    found = plain.log_likelihoods(build, y, repeated, n_particles=512, seed=0).reshape(3, -1)
     for estimates, row in zip(found, zip(*params.values(), strict=True), strict=True):
         assert_unbiased(estimates, exact(*row))
 
@@ -184,7 +186,7 @@ def test_a_build_that_changes_its_earlier_models_is_refused(through):
         return Autoregression(shared) if through == "array" else Reading()
 
     with pytest.raises(sx.ModelError, match="build has changed the model"):
-        sx.log_likelihoods(build, Y[:3], {"rho": [0.1, 0.5, 0.9]})
+        plain.log_likelihoods(build, Y[:3], {"rho": [0.1, 0.5, 0.9]})
 
 
 def test_a_misaligned_covariate_is_noticed_in_any_series():
@@ -192,10 +194,10 @@ def test_a_misaligned_covariate_is_noticed_in_any_series():
         def transition(self, t, x_prev):
             return dist.Normal(0.5 * x_prev + float(self.dates[t]), 1.0)
 
-    plain = pd.Series(np.linspace(1, 2, 6))
-    models = [Shifted(dates=each) for each in (plain, plain[::-1], plain)]
+    rising = pd.Series(np.linspace(1, 2, 6))
+    models = [Shifted(dates=each) for each in (rising, rising[::-1], rising)]
     with pytest.warns(UserWarning, match="pandas object dates"):
-        sx.log_likelihood(models, sx.Panel([Y[:6]] * 3), seed=0)
+        plain.log_likelihood(models, sx.Panel([Y[:6]] * 3), seed=0)
 
 
 @dataclass(frozen=True)
@@ -264,7 +266,7 @@ def test_a_stack_is_called_once_for_all_rows(base):
             calls.append(t)
             return super().observation(t, x)
 
-    sx.log_likelihoods(Counted, Y[:9], {"rho": np.linspace(0, 0.9, 50)}, n_particles=16, seed=0)
+    plain.log_likelihoods(Counted, Y[:9], {"rho": np.linspace(0, 0.9, 50)}, n_particles=16, seed=0)
     assert calls.count(8) == 3  # the stack, and two rows that check it
 
 
@@ -295,7 +297,7 @@ class Faulty(Autoregression):
 )
 def test_a_models_fault_names_its_row(build, words):
     with pytest.raises(sx.ModelError, match=words):
-        sx.log_likelihoods(build, Y[:6], {"rho": [0.9, 0.35, 0.8]}, seed=0)
+        plain.log_likelihoods(build, Y[:6], {"rho": [0.9, 0.35, 0.8]}, seed=0)
 
 
 @pytest.mark.exact_seeds
@@ -303,7 +305,7 @@ def test_a_models_fault_names_its_row(build, words):
 def test_a_rows_value_depends_on_neither_the_pieces_nor_the_workers(monkeypatch, dtype):
     def estimates(**options):
         params = {"rho": np.linspace(0.1, 0.9, 7)}
-        return sx.log_likelihoods(Autoregression, Y, params, n_particles=64, seed=1, **options)
+        return plain.log_likelihoods(Autoregression, Y, params, n_particles=64, seed=1, **options)
 
     with sx.use_backend("numpy", dtype=dtype):
         whole = estimates()
@@ -322,7 +324,7 @@ def test_a_registered_kernel_gets_one_cloud_at_a_time(monkeypatch):
     backend = sx.Backend(np, kernels={"inverse_cdf": inverse_cdf})
     monkeypatch.setitem(registry._factories, "own kernel", lambda: backend)
     with sx.use_backend("own kernel"):
-        sx.log_likelihoods(Autoregression, Y[:6], {"rho": [0.2, 0.5]}, n_particles=40)
+        plain.log_likelihoods(Autoregression, Y[:6], {"rho": [0.2, 0.5]}, n_particles=40)
         assert shapes == {((40,), "uint32")}
         assert_as_alone(Autoregression, Y[:6], {"rho": [0.2, 0.5]})
 
@@ -363,7 +365,7 @@ def test_a_panel_adds_up_its_series(backend, kind):
         for j, (model, y) in enumerate(zip(models, series, strict=True))
     ]
     given = models if kind == "each" else models[0]
-    found = sx.log_likelihood(given, sx.Panel(series), n_particles=30, seed=3)
+    found = plain.log_likelihood(given, sx.Panel(series), n_particles=30, seed=3)
     assert found == pytest.approx(sum(expected), rel=1e-10)
 
 
@@ -374,28 +376,40 @@ def test_a_panel_of_named_series_has_kalmans_likelihood():
     def build(rho):
         return {unit: Autoregression(rho, noise=k + 1.0) for k, unit in enumerate("cba")}
 
-    found = sx.log_likelihoods(build, sx.Panel(series), {"rho": [0.4] * 60}, seed=0)
+    found = plain.log_likelihoods(build, sx.Panel(series), {"rho": [0.4] * 60}, seed=0)
     each = (build(0.4)[unit].exact(y.to_numpy()[:, None]) for unit, y in series.items())
     assert_unbiased(found, sum(exact["log_likelihood"] for exact in each))
 
 
 def test_rows_that_rest_on_a_few_particles_warn_once():
     with pytest.warns(sx.DegeneracyWarning, match=r"1 of 3 filters.*row 2 \(noise=1e-05") as seen:
-        sx.log_likelihoods(Autoregression, Y[:6], {"noise": [1, 2, 1e-5]}, seed=0)
+        plain.log_likelihoods(Autoregression, Y[:6], {"noise": [1, 2, 1e-5]}, seed=0)
     assert len(seen) == 1
 
 
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
-        (lambda: sx.log_likelihoods(Autoregression(), Y, {"rho": [1]}), TypeError, "build must"),
-        (lambda: sx.log_likelihoods(Autoregression, Y, [[1.0]]), TypeError, "dict of arrays"),
-        (lambda: sx.log_likelihoods(Autoregression, Y, {"rho": 1}), ValueError, "leading axis"),
-        (lambda: sx.log_likelihoods(Unit, Y, {"a": [1], "b": [1, 2]}), ValueError, "one length"),
-        (lambda: sx.log_likelihood(Autoregression(), Y, particles=5), TypeError, "not an option"),
-        (lambda: sx.log_likelihood([Unit(0)], sx.Panel([Y, Y])), ValueError, "1 models for"),
-        (lambda: sx.log_likelihood({"b": Unit(0)}, sx.Panel({"a": Y})), ValueError, "same names"),
-        (lambda: sx.log_likelihood(Unit(0), sx.Panel([np.c_[Y, Y], Y])), sx.DataError, "series 1"),
+        (lambda: plain.log_likelihoods(Autoregression(), Y, {"rho": [1]}), TypeError, "build must"),
+        (lambda: plain.log_likelihoods(Autoregression, Y, [[1.0]]), TypeError, "dict of arrays"),
+        (lambda: plain.log_likelihoods(Autoregression, Y, {"rho": 1}), ValueError, "leading axis"),
+        (lambda: plain.log_likelihoods(Unit, Y, {"a": [1], "b": [1, 2]}), ValueError, "one length"),
+        (
+            lambda: plain.log_likelihood(Autoregression(), Y, particles=5),
+            TypeError,
+            "not an option",
+        ),
+        (lambda: plain.log_likelihood([Unit(0)], sx.Panel([Y, Y])), ValueError, "1 models for"),
+        (
+            lambda: plain.log_likelihood({"b": Unit(0)}, sx.Panel({"a": Y})),
+            ValueError,
+            "same names",
+        ),
+        (
+            lambda: plain.log_likelihood(Unit(0), sx.Panel([np.c_[Y, Y], Y])),
+            sx.DataError,
+            "series 1",
+        ),
         (lambda: sx.Panel(Y), TypeError, "list or a dict"),
         (lambda: sx.Panel([]), sx.DataError, "at least one"),
         (lambda: sx.Panel({"a": Y, "b": [1, np.inf]}), sx.DataError, "series 'b'"),
@@ -408,4 +422,4 @@ def test_bad_arguments(call, error, words):
 
 
 def test_no_rows_give_no_values():
-    assert sx.log_likelihoods(Autoregression, Y, {"rho": []}).shape == (0,)
+    assert plain.log_likelihoods(Autoregression, Y, {"rho": []}).shape == (0,)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
-from tests import exact
+from tests import exact, plain
 from tests.examples import Autoregression, assert_exact
 from tests.montecarlo import assert_agrees, replicates
 
@@ -73,7 +73,8 @@ def test_each_series_of_a_panel_feeds_back_its_own(kind):
     series, gains = [Y, Y[::-1], 2 * Y[:4]], [-0.6, 0.4]
     answers = [sum(kind(g).exact(y)["log_likelihood"] for y in series) for g in gains]
     found = replicates(
-        lambda seed: {0: sx.log_likelihoods(kind, sx.Panel(series), {"gain": gains}, seed=seed)}, 10
+        lambda seed: {0: plain.log_likelihoods(kind, sx.Panel(series), {"gain": gains}, seed=seed)},
+        10,
     )
     assert_agrees(found, {0: np.array(answers)})
 
@@ -181,4 +182,4 @@ def test_a_static_method_gets_it_too():
         def observation(t, x, y_prev=None):
             return Feedback().observation(t, x, y_prev)
 
-    assert sx.log_likelihood(Static(), Y, seed=0) == sx.log_likelihood(Feedback(), Y, seed=0)
+    assert plain.log_likelihood(Static(), Y, seed=0) == plain.log_likelihood(Feedback(), Y, seed=0)

@@ -11,7 +11,7 @@ import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import activated
 from sqmc_xp.qmc._bridge import brownian_increments
-from tests import exact
+from tests import exact, plain
 from tests.examples import Autoregression, assert_exact, case
 from tests.montecarlo import assert_agrees, assert_unbiased, replicates
 
@@ -50,7 +50,9 @@ def test_its_likelihood_is_unbiased_also_in_a_batch():
     def build(beta):
         return sx.models.SIR(**vars(HOUSEHOLD) | {"beta": beta})
 
-    found = sx.log_likelihoods(build, REPORTS, {"beta": np.full(600, 2.5)}, n_particles=8, seed=0)
+    found = plain.log_likelihoods(
+        build, REPORTS, {"beta": np.full(600, 2.5)}, n_particles=8, seed=0
+    )
     assert_unbiased(found, household_answers()["log_likelihood"])
 
 
@@ -113,9 +115,9 @@ def test_a_step_may_take_thousands_of_uniforms():
 @pytest.mark.parametrize("n_steps", [1, 2, 7, 16])
 def test_the_bridge_gives_independent_increments_whose_sum_comes_first(backend, n_steps):
     # Each point has one normal score of one, and the others zero.
-    u = stats.norm.cdf(np.eye(2 * n_steps))
+    z = np.eye(2 * n_steps)
     with activated(backend):
-        found = sx.to_numpy(brownian_increments(backend, backend.real(u), n_steps))
+        found = sx.to_numpy(brownian_increments(backend, backend.real(z), n_steps))
     matrix = found.transpose(1, 0, 2).reshape(2 * n_steps, -1)
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(2 * n_steps) / n_steps, atol=1e-6)
     np.testing.assert_allclose(found.sum(axis=0), np.eye(2 * n_steps, 2), atol=1e-6)
@@ -125,7 +127,7 @@ def test_the_bridge_cuts_the_variance_at_least_fivefold():
     times = tuple(range(12))
     y = sx.simulate(Diffusion(times), 12, seed=0)[1]
     bridged, in_order = (
-        np.var([sx.log_likelihood(kind(times, longest=1 / 16), y, seed=k) for k in range(60)])
+        np.var([plain.log_likelihood(kind(times, longest=1 / 16), y, seed=k) for k in range(60)])
         for kind in (Diffusion, InTimeOrder)
     )
     assert in_order > 5 * bridged
@@ -148,7 +150,7 @@ def test_rows_may_take_equal_or_unequal_numbers_of_draws(longest):
     params = {"rate": [0.3, 1.5], "longest": longest}
     rows = zip(*params.values(), strict=True)
     answers = [build(*row).kalman(READINGS)["log_likelihood"] for row in rows]
-    found = replicates(lambda s: {0: sx.log_likelihoods(build, READINGS, params, seed=s)}, 10)
+    found = replicates(lambda s: {0: plain.log_likelihoods(build, READINGS, params, seed=s)}, 10)
     assert_agrees(found, {0: np.array(answers)})
 
 
@@ -200,7 +202,7 @@ def test_hestons_model_with_one_substep_agrees_with_quadrature():
             fit = stats.norm.pdf(value, 0.01 - old * 0.05 - 0.6 * shock, 0.8 * np.sqrt(old * 0.1))
             joint = joint + law @ (move * fit)
         law, total = joint / joint.sum(), total + np.log(joint.sum())
-    assert_agrees(replicates(lambda s: {0: sx.log_likelihood(model, y, seed=s)}, 16), {0: total})
+    assert_agrees(replicates(lambda s: {0: plain.log_likelihood(model, y, seed=s)}, 16), {0: total})
 
 
 def test_a_helper_of_the_same_name_beside_a_law_is_left_alone():
@@ -209,7 +211,9 @@ def test_a_helper_of_the_same_name_beside_a_law_is_left_alone():
             raise AssertionError
 
     y = case("autoregression", 4).y
-    assert sx.log_likelihood(Older(), y, seed=0) == sx.log_likelihood(Autoregression(), y, seed=0)
+    assert plain.log_likelihood(Older(), y, seed=0) == plain.log_likelihood(
+        Autoregression(), y, seed=0
+    )
 
 
 def late(t, x, value):

@@ -1,0 +1,130 @@
+"""From the argument `twist` to a twisted filter, or to the plain one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends import activated
+from sqmc_xp.errors import SqmcError
+from sqmc_xp.filtering.options import Options
+from sqmc_xp.filtering.passes import Table
+from sqmc_xp.filtering.reporting import progress_bar, warn
+from sqmc_xp.filtering.samplers import Sampler
+from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.qmc._streams import Seed, Stream
+from sqmc_xp.targets.target import Target
+from sqmc_xp.twisting.learning import GOOD_GAIN, MOST_SCORES, learn, pilot_size
+from sqmc_xp.twisting.target import Twist, TwistedTarget
+from sqmc_xp.twisting.verdict import compare
+
+MOST_BYTES = 2**30
+"""That the pilots of a filter, or of a batch, may hold on the host."""
+_MOST_DIMENSIONS = 16  # under "auto". The cost of a fit grows as their sixth power.
+_CHECK_SIZES = 2**9, 2**13  # the fewest and the most particles of the plain filter that checks it
+
+
+def read_twist(twist: object) -> bool | str:
+    """Check the argument."""
+    if isinstance(twist, bool | np.bool_):
+        return bool(twist)
+    if isinstance(twist, str) and twist == "auto":
+        return twist
+    raise ValueError(f"twist must be 'auto', True or False, got {twist!r}")
+
+
+def n_scores(fk: Target[Any]) -> int:
+    """Return how many of a step's scores are twisted, going by the first two steps."""
+
+    def medians(k: int) -> Any:
+        return fk.backend.full((1, k), 0.5)
+
+    x, first = fk.uniforms.sample(fk.prior(), medians), fk.uniforms.last
+    if fk.n_steps > 1:
+        fk.uniforms.sample(fk.transition(1, x), medians)
+    return min(max(first, fk.uniforms.last), MOST_SCORES)
+
+
+def pilot_bytes(fk: Target[Any]) -> int:
+    return (
+        3
+        * 8
+        * fk.n_steps
+        * pilot_size(fk.dim)
+        * (3 * fk.dim + min(fk.uniforms.last, MOST_SCORES) + 2)
+    )
+
+
+def is_worth_trying(fk: Target[Any], options: Options, twist: bool | str) -> bool:
+    if twist == "auto":
+        is_affordable = fk.dim <= _MOST_DIMENSIONS and pilot_bytes(fk) <= 4 * MOST_BYTES
+        return is_affordable and options.points != "unscrambled"
+    return bool(twist)
+
+
+def choose(
+    plain: Any,
+    blind: Any,
+    k: int,
+    seeds: Seed | Sequence[Seed],
+    options: Options,
+    twist: bool | str,
+    tick: Callable[[int], Any],
+) -> tuple[Twist, Any]:
+    """Learn a twist of the `blind` target, and tell for each row whether it is to replace `plain`.
+
+    For a batch, `seeds` has one for each row.
+    """
+    backend, is_batch = plain.backend, isinstance(seeds, Sequence)
+    streams = [
+        Stream(backend, seed, "twist")
+        for seed in (seeds if isinstance(seeds, Sequence) else [seeds])
+    ]
+
+    def sampler(number: int, n: int, ess_threshold: float | None = 1.0) -> Sampler:
+        own = [stream.child_seed(number) for stream in streams]
+        single = Options(own[0], n, points="sobol", ess_threshold=ess_threshold).sampler(
+            backend, plain.dim
+        )
+        return single.for_rows(own) if is_batch else single
+
+    best, to_beat = learn(plain, blind, (len(streams),) * is_batch, sampler, k, tick)
+    if (is_used := best.roughness < to_beat).any():
+        n = int(np.clip(options.n_particles, *_CHECK_SIZES))
+        samplers = sampler(-1, n, None), sampler(-2, best.states.shape[-1], None)
+        verdict = compare(plain, TwistedTarget(blind, best.twist), best.states, samplers, tick)
+        if twist == "auto":
+            pays = (best.roughness < to_beat / GOOD_GAIN) | verdict.plain_fails
+            is_used = is_used & pays & ~verdict.twist_misses
+        elif (is_used & verdict.twist_misses).any():
+            warn(
+                "the twist misses a part of the posterior that a plain filter finds, such as a "
+                "second mode, so the answer is unreliable. Use twist='auto'."
+            )
+    return best.twist, is_used
+
+
+def twisted(filter: Filter, twist: bool | str, progress: bool | None = None) -> Filter:
+    """Return the filter with a learnt twist, or as it is."""
+    fk, options = filter.fk, filter.options
+    with activated(filter.backend), progress_bar(None, progress, "learning a twist") as tick:
+        if not is_worth_trying(fk, options, twist):
+            return filter
+        try:
+            found, is_used = choose(
+                fk, fk.unguided(), n_scores(fk), options.seed, options, twist, tick
+            )
+        except SqmcError:  # a pilot may go where a model is not defined. A true fault comes again.
+            return filter
+        return replace(filter, fk=TwistedTarget(fk.unguided(), found)) if is_used else filter  # type: ignore[arg-type]
+
+
+def is_twisted(filter: Filter) -> bool:
+    return isinstance(filter.fk, TwistedTarget)
+
+
+def with_lookahead(tables: list[Table]) -> Table:
+    """Return the summaries under the weights that a twisted filter rests on, from its pass's."""
+    clouds, sources = tables
+    return np.concatenate([sources[1:], clouds[-1:]])

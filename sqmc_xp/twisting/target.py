@@ -1,0 +1,102 @@
+"""A target whose noise is twisted, as the filter's `step` sees it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqmc_xp.backends import Array, Backend
+from sqmc_xp.backends.arrays import sum_last_axis
+from sqmc_xp.targets.simulators import UniformCount
+
+
+class Twist(NamedTuple):
+    """For each step, a look-ahead and a law of its first k scores, given ``s = x_prev - centre``.
+
+    The look-ahead is ``slope . s - s' curvature s / 2``, and the scores are
+    ``shift + gain s + root e`` for a standard normal ``e``. Each array has the leading axis of
+    time, and then that of the rows of a batch. A vector is a column.
+    """
+
+    centre: Array
+    slope: Array
+    curvature: Array
+    shift: Array
+    gain: Array
+    root: Array
+    log_det: Array
+    """Of the `root`, shape (T, ..., 1)."""
+
+    @classmethod
+    def none(cls, leading: tuple[int, ...], d: int, k: int, noise: float = 1.0) -> "Twist":
+        """Return the one that does nothing, or only multiplies the `noise`."""
+        shapes = (d, 1), (d, 1), (d, d), (k, 1), (k, d)
+        root = np.broadcast_to(noise * np.eye(k), (*leading, k, k))
+        log_det = np.full((*leading, 1), k * np.log(noise))
+        return cls._make([*(np.zeros(leading + shape) for shape in shapes), root, log_det])
+
+    def replaced(self, rows: Array, other: "Twist") -> "Twist":
+        """Return this twist with the `other` one in the `rows` that are true."""
+        masks = (np.reshape(rows, rows.shape + (1,) * (a.ndim - 1 - rows.ndim)) for a in self)
+        return Twist(*map(np.where, masks, other, self))
+
+
+class TwistedKernel:
+    """One step's proposal. It keeps its last draw's `scores`, and the `log_ratio` of their laws."""
+
+    replaces = None
+
+    def __init__(self, target: "TwistedTarget", t: int, law: Any, x_prev: Array | None) -> None:
+        self._target, self._t, self.law, self._x_prev = target, t, law, x_prev
+
+    def ppf(self, u: Array) -> Array:
+        twist, backend, t = self._target.twist, self._target.backend, self._t
+        xp, k = backend.xp, min(u.shape[-1], twist.root.shape[-1])
+        e = self._target.standard_scores(u).mT
+        first = e[..., :k, :]
+        z = twist.shift[t, ..., :k, :] + twist.root[t, ..., :k, :k] @ first
+        if self._x_prev is not None:
+            z = z + twist.gain[t, ..., :k, :] @ (self._x_prev.mT - twist.centre[t, ...])
+        self.scores = z
+        self.log_ratio = sum_last_axis(((first - z) * (first + z)).mT) / 2 + twist.log_det[t, ...]
+        return self.law.from_scores(
+            (z if k == u.shape[-1] else xp.concat([z, e[..., k:, :]], axis=-2)).mT
+        )
+
+
+class TwistedTarget:
+    """Wraps a target, or a batch of them, that makes the bootstrap move.
+
+    Its weights without the look-ahead are a filter's, so the backward smoothers work on its clouds.
+    """
+
+    def __init__(self, fk: Any, twist: Twist) -> None:
+        self.fk, self.uniforms = fk, UniformCount(fk.dim)
+        self.backend: Backend = fk.backend
+        self.twist = Twist(*(self.backend.upload(a.astype(self.backend.dtype_name)) for a in twist))
+        self._zero = self.backend.full(1, 0.0)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "fk":  # as while it is unpickled
+            raise AttributeError(name)
+        return getattr(self.fk, name)
+
+    def standard_scores(self, u: Array) -> Array:
+        return self.backend.kernels.gaussian_ppf(u, self._zero, None, None)
+
+    def initial(self) -> TwistedKernel:
+        return TwistedKernel(self, 0, self.fk.initial(), None)
+
+    def kernel(self, t: int, x_prev: Array) -> TwistedKernel:
+        return TwistedKernel(self, t, self.fk.kernel(t, x_prev), x_prev)
+
+    def log_potential(self, t: int, x_prev: Array | None, x: Array, source: TwistedKernel) -> Array:
+        return self.fk.log_potential(t, x_prev, x, source.law) + source.log_ratio
+
+    def looks_ahead(self, t: int) -> bool:
+        return True
+
+    def log_lookahead(self, t: int, x_prev: Array) -> Array:
+        s = x_prev.mT - self.twist.centre[t, ...]
+        return sum_last_axis(
+            (s * (self.twist.slope[t, ...] - self.twist.curvature[t, ...] @ s / 2)).mT
+        )
