@@ -19,10 +19,17 @@ class KnownCovariance:
     def __init__(self, matrix: NDArray[Any], name: str = "cov") -> None:
         self.dim: int = matrix.shape[-1]
         self.has_density = self.may_have_density = _is_definite(matrix, name)
-        self._matrix = matrix = matrix.astype(float)
+        self._matrix = matrix.astype(float)
+
+    @cached_property
+    def root(self) -> NDArray[np.float64]:
         with np.errstate(all="ignore"):
-            self.root = np.linalg.cholesky(matrix) if self.has_density else _cholesky(matrix)
-            self._whitener = _invert_lower(self.root) * (1 if self.has_density else math.nan)
+            return (np.linalg.cholesky if self.has_density else _cholesky)(self._matrix)
+
+    @cached_property
+    def _whitener(self) -> Array:
+        with np.errstate(all="ignore"):
+            return _invert_lower(self.root) * (1 if self.has_density else math.nan)
 
     def lower(self, backend: Backend) -> Array:
         """Return the lower triangular ``L`` with ``L @ L.T == cov``."""
@@ -110,6 +117,8 @@ def _require_square(shape: tuple[int, ...]) -> None:
 
 def _is_definite(matrix: NDArray[Any], name: str) -> bool:
     """Tell a positive definite matrix from a singular one, and refuse anything else."""
+    if matrix.size == 1 and 0 < matrix.item() < math.inf:  # a search builds thousands of these
+        return True
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite, got {matrix.tolist()}")
     eps = float(np.finfo(matrix.dtype if matrix.dtype.kind == "f" else float).eps)

@@ -130,7 +130,7 @@ class BearingsOnly(StateSpaceModel):
         return dist.Normal(self.initial_mean, self.initial_sd)
 
     def transition(self, t: int, x_prev: Array) -> dist.Distribution:
-        return dist.MultivariateNormal(x_prev @ self._motion.T, self._noise_cov)
+        return dist.MultivariateNormal(fields.times(self._motion, x_prev), self._noise_cov)
 
     def observation(self, t: int, x: Array) -> dist.Distribution:
         return _Angle(array_namespace(x).atan2(x[..., 1:2], x[..., 0:1]), self.bearing_sd)

@@ -10,6 +10,8 @@ Matrix: TypeAlias = NDArray[np.float64]
 
 def regression(cross: Matrix, cov: Matrix) -> Matrix:
     """Return ``cross @ inv(cov)``, also where `cov` is singular or mixes units."""
+    if cov.size == 1 and cov.item() > 0:
+        return cross / cov
     deviations = np.sqrt(np.abs(np.diag(cov)))
     deviations[deviations == 0] = 1
     inverse = np.linalg.pinv(cov / deviations / deviations[:, None], rcond=1e-14, hermitian=True)

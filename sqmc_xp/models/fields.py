@@ -1,11 +1,11 @@
-"""Checks of the built-in models' parameters."""
+"""The built-in models' parameters, and their checks."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import to_numpy
+from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.distributions.covariance import KnownCovariance
 from sqmc_xp.distributions.parameters import Range
 
@@ -52,3 +52,8 @@ def assign(model: object, **fields: NDArray[Any]) -> None:
     for name, value in fields.items():
         value.setflags(write=False)
         object.__setattr__(model, name, value)
+
+
+def times(matrix: Array, x: Array) -> Array:
+    """Apply a field to each vector. In a batch, one that differs by row is (B, 1, m, n)."""
+    return x @ (matrix.T if matrix.ndim == 2 else matrix[:, 0, ...].mT)

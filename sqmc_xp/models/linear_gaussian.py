@@ -68,22 +68,23 @@ class LinearGaussian(StateSpaceModel):
         return MultivariateNormal(self.mean0, self.cov0)
 
     def transition(self, t: int, x_prev: Array) -> Distribution:
-        return MultivariateNormal(x_prev @ self.F.T, self.Q)
+        return MultivariateNormal(fields.times(self.F, x_prev), self.Q)
 
     def observation(self, t: int, x: Array) -> Distribution:
-        return MultivariateNormal(x @ self.H.T, self.R)
+        return MultivariateNormal(fields.times(self.H, x), self.R)
 
     def initial_proposal(self, y: Array) -> Distribution:
         mean = self.mean0 + self._gain0 @ (y - self.H @ self.mean0)
         return MultivariateNormal(mean, self._posterior_cov0)
 
     def proposal(self, t: int, x_prev: Array, y: Array) -> Distribution:
-        predicted = x_prev @ self.F.T
-        mean = predicted + (y - predicted @ self.H.T) @ self._gain.T
+        predicted = fields.times(self.F, x_prev)
+        mean = predicted + fields.times(self._gain, y - fields.times(self.H, predicted))
         return MultivariateNormal(mean, self._posterior_cov)
 
     def log_lookahead(self, t: int, x_prev: Array, y: Array) -> Array:
-        return MultivariateNormal(x_prev @ (self.H @ self.F).T, self._predictive_cov).logpdf(y)
+        predicted = fields.times(self.H @ self.F, x_prev)
+        return MultivariateNormal(predicted, self._predictive_cov).logpdf(y)
 
     def marginal(self, t: int) -> Distribution:
         return self._state().marginal(t)

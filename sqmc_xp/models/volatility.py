@@ -95,7 +95,7 @@ class StochasticVolatility(StateSpaceModel):
     def observation_given_previous(self, t: int, x_prev: Array, x: Array) -> Distribution:
         volatility = array_namespace(x).exp(x / 2)
         shock = x - self.mu - self.phi * (x_prev - self.mu)
-        mean = volatility * (shock @ self._leverage.T)
+        mean = volatility * fields.times(self._leverage, shock)
         return MultivariateNormal(mean, self._residual_cov, volatility)
 
     def marginal(self, t: int) -> Distribution:

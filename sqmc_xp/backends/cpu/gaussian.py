@@ -75,8 +75,11 @@ def _operands(
 
 
 def _flat(operand: Array, shape: tuple[int, ...]) -> Array:
-    width = operand.shape[-1]
-    return np.moveaxis(np.broadcast_to(operand, (*shape[:-1], width)), -1, 0).reshape(width, -1)
+    """Lay a batch's operand out as (d, n). NumPy's `moveaxis` and `broadcast_to` are too slow."""
+    if operand.shape[:-1] != shape[:-1]:
+        operand, narrow = np.empty((*shape[:-1], operand.shape[-1]), operand.dtype), operand
+        operand[...] = narrow
+    return operand.transpose(-1, *range(operand.ndim - 1)).reshape(operand.shape[-1], -1)
 
 
 @helper
