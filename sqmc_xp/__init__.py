@@ -28,6 +28,7 @@ from sqmc_xp.inference.gibbs import particle_gibbs
 from sqmc_xp.inference.maximum_likelihood import fit
 from sqmc_xp.inference.pmmh.driver import pmmh
 from sqmc_xp.inference.replicates import replicate
+from sqmc_xp.inference.smc2.driver import smc2
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.models.kalman import kalman_smoother
 from sqmc_xp.observations.panel import Panel
@@ -76,6 +77,7 @@ __all__ = [
     "sample_paths",
     "set_backend",
     "simulate",
+    "smc2",
     "smooth",
     "smooth_additive",
     "smooth_fixed_lag",

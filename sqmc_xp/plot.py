@@ -13,6 +13,7 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import activated
 from sqmc_xp.filtering.forecasting import Forecast
 from sqmc_xp.filtering.results import Marginals, WeightedClouds, clouds_of
+from sqmc_xp.inference.profiles import Profile
 from sqmc_xp.observations.labels import Labels
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.smoothing.paths import Paths
@@ -20,7 +21,7 @@ from sqmc_xp.smoothing.paths import Paths
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["ess", "forecast", "gain", "paths", "states"]
+__all__ = ["ess", "forecast", "gain", "paths", "profile", "states"]
 
 _LEVELS = (0.5, 0.9)
 _NAMED_BY_USER = "sqmc_xp"
@@ -148,6 +149,21 @@ def gain(reference_mse: Any, mse: Any, *, ax: "Axes | None" = None) -> "Axes":
     median = float(np.median(factors))
     ax.axhline(median, color="k", linestyle="--", linewidth=0.8, label=f"median {median:.3g}")
     return _finished(ax, labels, "gain factor")
+
+
+def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a profile likelihood near its top, and shade its interval."""
+    _require("profile", profile, Profile, "a fit's method profile")
+    heights, ax = profile.log_likelihoods, _axes(ax)
+    shown = np.flatnonzero(heights > heights.max() - 10)
+    values = profile.values[shown]
+    ax.plot(values, heights[shown], "o-", markersize=3)
+    ends = np.clip(profile.interval, values[0], values[-1])
+    ax.axvspan(*ends, alpha=0.2, label=f"{100 * profile.level:g}% interval")
+    ax.set_xlabel(profile.name, parse_math=False)
+    ax.set_ylabel("profile log-likelihood")
+    ax.legend()
+    return ax
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -17,9 +17,8 @@ PUBLIC = {
         available_backends datasets distributions fit forecast get_backend kalman_smoother
         log_likelihood log_likelihoods models
         particle_filter particle_gibbs plot pmmh qmc register_backend replicate sample_paths
-        set_backend simulate smooth smooth_additive smooth_fixed_lag smooth_forward
-        smooth_marginals
-        smooth_two_filter to_numpy use_backend""",
+        set_backend simulate smc2 smooth smooth_additive smooth_fixed_lag smooth_forward
+        smooth_marginals smooth_two_filter to_numpy use_backend""",
     "sqmc_xp.distributions": """
         Beta Binomial Categorical Dirac Distribution Gamma Independent Laplace LogNormal Mixture
         Multinomial MultivariateNormal NegativeBinomial Normal Poisson StudentT TruncatedNormal
@@ -28,7 +27,7 @@ PUBLIC = {
         BearingsOnly BinomialAR LinearGaussian NonlinearGrowth PoissonAR StochasticVolatility
         ThetaLogistic SIR Heston""",
     "sqmc_xp.qmc": "hilbert_argsort hilbert_cells hilbert_keys sobol",
-    "sqmc_xp.plot": "ess forecast gain paths states",
+    "sqmc_xp.plot": "ess forecast gain paths profile states",
     "sqmc_xp.datasets": "nile us_growth",
 }
 

@@ -75,6 +75,8 @@ class Independent(_Composite):
         return _joined([part.ppf(piece) for part, piece in self._split(u)])
 
     def _from_scores(self, z: Array) -> Array:
+        if type(self).ppf is not Independent.ppf:
+            return super()._from_scores(z)
         return _joined([part._from_scores(piece) for part, piece in self._split(z)])
 
     def cdf(self, x: Array) -> Array:

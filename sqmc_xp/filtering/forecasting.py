@@ -67,7 +67,14 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
     Forecast
     """
     n_steps = _arguments.integer("n_steps", n_steps)
-    filter, last = _continuation(run, n_steps)
+    if isinstance(run, OnlineFilter):
+        return forecast_from(*continuation_of(run, n_steps), n_steps, seed)
+    history = history_of(run)
+    return forecast_from(continued(history.filter, n_steps), history.last, n_steps, seed)
+
+
+def forecast_from(filter: Filter, last: Cloud, n_steps: int, seed: SeedLike) -> Forecast:
+    """Carry a filter that is `continued` on from its `last` cloud."""
     backend = filter.backend
     options = replace(filter.options, seed=fixed_seed(seed), ess_threshold=1.0)
     with activated(backend):
@@ -85,17 +92,13 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
     return Forecast(half("states"), half("observations"))
 
 
-def _continuation(run: FilterRun | OnlineFilter, n_steps: int) -> tuple[Filter, Cloud]:
-    """Return a filter for which the next `n_steps` observations are missing, and its start."""
-    if isinstance(run, OnlineFilter):
-        return continuation_of(run, n_steps)
-    history = history_of(run)
-    filter = history.filter
+def continued(filter: Filter, n_steps: int) -> Filter:
+    """Return a filter for which the next `n_steps` observations are missing."""
     if not isinstance(fk := filter.fk, StateSpaceTarget):
         raise TypeError("run must come from a StateSpaceModel: a FeynmanKac has no observations")
     unseen = Series(fk.backend, np.full((n_steps, fk.y.dim), np.nan), fk.n_steps, fk.y.values[-1])
     labels = filter.labels.continued(fk.n_steps, n_steps)
-    return replace(filter, fk=fk.with_data(unseen), labels=labels), history.last
+    return replace(filter, fk=fk.with_data(unseen), labels=labels)
 
 
 def _predict(

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,9 @@ from sqmc_xp.targets.rows import Disagreement, RowsTarget
 from sqmc_xp.targets.stacking import Rows, Stack
 from sqmc_xp.targets.target import Target
 
+FAULTS = SqmcError, ValueError, ArithmeticError
+"""What a model may raise at absurd parameters."""
+
 
 class Row(NamedTuple):
     """One filter of a batch."""
@@ -31,6 +34,8 @@ class Row(NamedTuple):
     seed: int
     name: str
     """For messages."""
+    twist: Any = None
+    """One that was learnt beforehand, for a `TwistedBatch`."""
 
 
 class Outcome(NamedTuple):
@@ -39,11 +44,17 @@ class Outcome(NamedTuple):
     log_likelihood: float
     least_ess: float = math.inf
     at: int = 0
+    terms: NDArray[np.float64] = np.zeros(0)
+    """Of the log-likelihood, step by step, until the filter died if there is a `horizon`."""
+    refusal: str | None = None
+    """The model's error, in a batch that `forgives`."""
 
     @classmethod
     def of(cls, table: NDArray[Any]) -> "Outcome":
         """Read the summaries of a filter's steps."""
-        return cls(math.fsum(table[:, 0]), table[:, 1].min(), int(table[:, 1].argmin()))
+        terms, ess = table[:, 0].copy(), table[:, 1]
+        with np.errstate(over="ignore"):
+            return cls(float(terms.sum()), ess.min(), int(ess.argmin()), terms)
 
 
 @contextmanager
@@ -54,6 +65,8 @@ def naming(name: str) -> Iterator[None]:
     except DegenerateWeightsError:
         raise
     except SqmcError as error:
+        if not name:
+            raise
         raise type(error)(f"in {name}: {error}") from error
 
 
@@ -67,37 +80,52 @@ class Batch:
         Of these rows' models and perhaps of others.
     places : ndarray
         Each row's place in `stack`.
+    forgives : bool
+        Whether a model that fails gives -inf, as suits parameters that a search has tried.
+    horizon : int or None
+        At most so many steps are made.
     """
 
     rows: Sequence[Row]
     options: Options
     stack: Stack | None
     places: Rows
+    _: KW_ONLY
+    forgives: bool = False
+    horizon: int | None = None
 
     def __call__(self) -> list[Outcome]:
         backend, options = get_backend(), self.options
         if options.points not in (None, "sobol") or options.resampling == "residual":
             return list(map(self._alone, self.rows))
-        with activated(backend):
-            targets = self._targets(backend)
-            sampler = options.sampler(backend, targets[0].dim)
-            try:
+        try:
+            with activated(backend):
+                targets = self._targets(backend)
+                sampler = options.sampler(backend, targets[0].dim)
                 table = self._together(targets, sampler.for_rows([row.seed for row in self.rows]))
-            except (SqmcError, ValueError, RuntimeError):
-                # A row is at fault, or has died and left states that its model cannot take, or
-                # the rows' shapes differ. By themselves they tell which.
-                return list(map(self._alone, self.rows))
+        except (*FAULTS, RuntimeError):
+            # A row is at fault, or has died and left states that its model cannot take, or the
+            # rows' shapes differ. By itself a row tells which.
+            if len(self.rows) == 1:
+                return [self._alone(self.rows[0])]
+            return [outcome for half in self._halves() for outcome in half()]
         outcomes = []
         for k, (row, fk) in enumerate(zip(self.rows, targets, strict=True)):
             if np.isfinite(own := table[: fk.n_steps, k]).all():
                 outcomes.append(Outcome.of(own))
             # By itself the row raises, if the fault is its model's. If it gets through, the stack
             # was wrong. Without a stack only rounding can have saved it, and that must not count.
-            elif self._alone(row).log_likelihood > -math.inf and self.stack is not None:
+            elif (alone := self._alone(row)).log_likelihood == -math.inf:
+                outcomes.append(alone)
+            elif self.stack is not None:
                 return replace(self, stack=None)()
             else:
                 outcomes.append(Outcome(-math.inf))
         return outcomes
+
+    def _halves(self) -> list[Self]:
+        parts = slice(middle := len(self.rows) // 2), slice(middle, None)
+        return [replace(self, rows=self.rows[part], places=self.places[part]) for part in parts]
 
     def _targets(self, backend: Backend) -> list[Target[Any]]:
         uploaded: dict[int, Series] = {}
@@ -111,19 +139,29 @@ class Batch:
         for row in self.rows:
             with naming(row.name):
                 fk, _ = target_of(row.model, row.y, self.options.proposal, backend, series)
+            fk.n_steps = min(fk.n_steps, self.horizon or fk.n_steps)
             targets.append(fk)
         return targets
 
     def _alone(self, row: Row) -> Outcome:
-        with suppress(DegenerateWeightsError), naming(row.name):
-            filter = Filter.prepare(row.model, row.y, replace(self.options, seed=row.seed))
-            return Outcome.of(self._by_itself(filter))
-        return Outcome(-math.inf)
+        try:
+            with naming(row.name):
+                filter = Filter.prepare(row.model, row.y, replace(self.options, seed=row.seed))
+                filter.fk.n_steps = min(filter.fk.n_steps, self.horizon or filter.fk.n_steps)
+                return Outcome.of(self._by_itself(filter, row))
+        except DegenerateWeightsError as error:
+            if self.horizon is None or not 0 < error.t < self.horizon:
+                return Outcome(-math.inf)
+            return Outcome(-math.inf, terms=replace(self, horizon=error.t)._alone(row).terms)
+        except FAULTS as error:
+            if not self.forgives:
+                raise
+            return Outcome(-math.inf, refusal=str(error))
 
     def _together(self, targets: Sequence[Target[Any]], sampler: Sampler) -> NDArray[np.float64]:
         return summaries(RowsTarget(targets, self.stack, self.places), sampler)
 
-    def _by_itself(self, filter: Filter) -> NDArray[np.float64]:
+    def _by_itself(self, filter: Filter, row: Row) -> NDArray[np.float64]:
         return run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))[1][0]
 
 

@@ -1,24 +1,27 @@
 """The filter's log-likelihood as a noisy function of unbounded parameters."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqmc_xp.errors import DegenerateWeightsError, ModelError
+from sqmc_xp.errors import DegenerateWeightsError
 from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.rows import FAULTS, Outcome, Row
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.filtering.uneven import Reinforcement, UnevenFilter
-from sqmc_xp.inference.parallel import run_all
+from sqmc_xp.inference.batching import learn_twists, rows_of, run_rows
+from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.inference.parameters import Space, Vector
+from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import Observations, read_observations
 from sqmc_xp.qmc._streams import Stream
+from sqmc_xp.targets.fingerprint import fingerprint
+from sqmc_xp.twisting.target import Twist
 
 
 class Evaluation(NamedTuple):
@@ -26,22 +29,27 @@ class Evaluation(NamedTuple):
 
     log_likelihood: float
     refusal: str | None = None
-    terms: Vector | None = None
-    """Of a finite estimate, step by step."""
+    series: Sequence[Outcome] = ()
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Builds a model and filters the data. It is small, and can be sent to a worker."""
+    """Builds a model for each point, and filters the data with all of them in batches."""
 
     build: Callable[..., Any]
-    y: Observations | None
+    y: Observations | Panel | None
     space: Space
     options: Options
-    reinforcement: Reinforcement | None = None
+    n_jobs: int | None
+    twists: Sequence[Twist | None] = ()
+    """For each series. One that was learnt at some parameters is unbiased at all of them."""
+    learns: bool | str = False
+    """Whether each point learns twists of its own instead, as `twist` in `log_likelihoods`."""
 
     @classmethod
-    def of(cls, build: Any, y: Any, space: Space, options: Options) -> "Likelihood":
+    def of(
+        cls, build: Any, y: Any, space: Space, options: Options, n_jobs: int | None
+    ) -> "Likelihood":
         if not callable(build):
             raise TypeError(
                 f"build must be a function from parameters to a model, or a model's class, "
@@ -52,54 +60,123 @@ class Likelihood:
                 "points='unscrambled' gives a biased likelihood whose error cannot be measured. "
                 "Leave points at its default."
             )
-        return cls(build, None if y is None else read_observations(y), space, options)
+        count_workers(n_jobs)
+        data = y if y is None or isinstance(y, Panel) else read_observations(y)
+        return cls(build, data, space, options, n_jobs)
 
-    def strictly(self, z: Vector, seed: int) -> float:
-        """Return the estimate, and let every error and warning through."""
-        with self._noting_parameters(z):
-            return run_filter(self._filter(z, seed), "none", False).log_likelihood
+    @property
+    def is_twisted(self) -> bool:
+        return bool(self.twists or self.learns)
 
-    def __call__(self, z: Vector, seed: int) -> Evaluation:
-        """Return the estimate at a point that a search has tried, and which may be absurd."""
-        if not self.space.contains(self.space.values(z)).all():
-            return Evaluation(-math.inf)  # rounded onto a bound
-        try:
-            with self._noting_parameters(z), np.errstate(all="ignore"):
-                filter = self._filter(z, seed)
-                _, tables = run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))
-                return Evaluation(math.fsum(tables[0][:, 0]), terms=tables[0][:, 0].copy())
-        except DegenerateWeightsError:
-            return Evaluation(-math.inf)
-        except (ModelError, ValueError, ArithmeticError) as error:
-            return Evaluation(-math.inf, f"{error} {error.__notes__[-1]}")
+    def with_particles(self, n: int) -> "Likelihood":
+        return replace(self, options=replace(self.options, n_particles=n))
 
-    def _filter(self, z: Vector, seed: int) -> Filter:
-        model = self.build(**self.space.named(self.space.values(z)))
-        filter = Filter.prepare(model, self.y, replace(self.options, seed=seed))
-        return filter if self.reinforcement is None else UnevenFilter.of(filter, self.reinforcement)
+    def twisted_at(self, z: Vector, twist: bool | str, seed: int) -> "Likelihood":
+        """Return it with the twists that `z` teaches, or with none if they are of no use."""
+        found: list[Twist | None] = []
+        with np.errstate(all="ignore"), suppress(*FAULTS):
+            found = learn_twists(self.rows(z, seed), self.options, twist, self.n_jobs)
+        return replace(self, twists=found if any(found) else (), learns=False)
+
+    def rows(self, z: Vector, seed: int) -> list[Row]:
+        """Build the model at `z`, and return a row for each series."""
+        with self.noting_parameters(z):
+            rows = rows_of(self.build(**self.named(z)), self.y, seed, "")
+        for k, twist in enumerate(self.twists):
+            rows[k] = rows[k]._replace(twist=twist)
+        return rows
+
+    def filter(self, row: Row) -> Filter:
+        """Return a row's plain filter."""
+        return Filter.prepare(row.model, row.y, replace(self.options, seed=row.seed))
+
+    def check(self, z: Vector, *, may_die: bool = True) -> None:
+        """Run the plain filters at `z`, and let warnings and the model's faults through."""
+        for row in self.rows(z, 0):
+            with suppress(*(DegenerateWeightsError,) * may_die), self.noting_parameters(z):
+                run_filter(self.filter(row), "none", False)
+
+    def __call__(
+        self, points: Vector, seeds: Sequence[int], horizon: int | None = None
+    ) -> list[Evaluation]:
+        """Return the estimates at (B, p) points, which may be absurd."""
+        with np.errstate(all="ignore"):
+            built, is_shared = self._built(points, seeds)
+            if is_shared:
+                each = zip(points[:, None], np.c_[seeds].tolist(), strict=True)
+                jobs = [partial(self, z, seed, horizon) for z, seed in each]
+                return [own for (own,) in run_all(jobs, self.n_jobs)]
+            rows = [row for own in built if isinstance(own, list) for row in own]
+            n_jobs = self.n_jobs if len(points) > 1 else 1  # a lone point's build is not checked
+            found = run_rows(
+                rows, self.options, self.learns, n_jobs, forgives=True, horizon=horizon
+            )
+        outcomes = iter(found)
+        return [
+            self._joined(z, [next(outcomes) for _ in own] if isinstance(own, list) else [own])
+            for z, own in zip(points, built, strict=True)
+        ]
+
+    def _built(self, points: Vector, seeds: Sequence[int]) -> tuple[list[Any], bool]:
+        """Return each point's rows or its failure, and whether `build` changed earlier models.
+
+        One that reuses a model or sets a global must be followed by its filter at once.
+        """
+        built: list[list[Row] | Outcome] = []
+        first, before, unlike, is_shared = None, None, -1, False
+        is_inside = np.all(self.space.contains(self.space.values(points)), axis=1).tolist()
+        for k, (z, seed) in enumerate(zip(points, seeds, strict=True)):
+            try:
+                built.append(own := self.rows(z, seed) if is_inside[k] else Outcome(-math.inf))
+            except FAULTS as error:
+                built.append(own := Outcome(-math.inf, refusal=str(error)))
+            if first is None and isinstance(own, list):
+                home = getattr(self.build, "__module__", None) or ""
+                first = partial(fingerprint, [row.model for row in own], home)
+                before = first()
+                unlike = k + int((points[k:] != z).sum(axis=1).argmax())
+            elif first is not None and k in (unlike, len(points) - 1):
+                is_shared = is_shared or before is None or first() != before
+        return built, is_shared
+
+    def _joined(self, z: Vector, series: list[Outcome]) -> Evaluation:
+        refusal = next((f"{each.refusal} {self._note(z)}" for each in series if each.refusal), None)
+        return Evaluation(sum(each.log_likelihood for each in series), refusal, series)
+
+    def named(self, z: Vector) -> dict[str, Any]:
+        return self.space.named(self.space.values(z))
+
+    def _note(self, z: Vector) -> str:
+        return f"The parameters were {self.named(z)}."
 
     @contextmanager
-    def _noting_parameters(self, z: Vector) -> Iterator[None]:
+    def noting_parameters(self, z: Vector) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            error.add_note(f"The parameters were {self.space.named(self.space.values(z))}.")
+            error.add_note(self._note(z))
             raise
 
 
-class Survey:
-    """Evaluates batches of points, each under a seed of its own."""
+class Evaluator:
+    """Gives each point a seed of its own. Its `likelihood` may be exchanged for a better one."""
 
-    def __init__(self, stream: Stream, n_jobs: int | None) -> None:
-        self._stream, self._n_jobs = stream, n_jobs
-        self.count = 0
+    def __init__(self, likelihood: Likelihood, stream: Stream) -> None:
+        self.likelihood, self._stream, self.count = likelihood, stream, 0
+        self.tick: Callable[[int], Any] = lambda n_points: None
+        self.best: tuple[float, Vector] | None = None
 
-    def __call__(self, likelihood: Likelihood, points: Vector) -> Vector:
-        return np.array([each.log_likelihood for each in self.evaluations(likelihood, points)])
+    def seeds(self, n: int) -> list[int]:
+        self.count += n
+        return list(map(self._stream.child_seed, range(self.count - n, self.count)))
 
-    def evaluations(self, likelihood: Likelihood, points: Vector) -> list[Evaluation]:
-        """Return all that is known of each estimate."""
-        seeds = map(self._stream.child_seed, range(self.count, self.count + len(points)))
-        self.count += len(points)
-        jobs = [partial(likelihood, z, seed) for z, seed in zip(points, seeds, strict=True)]
-        return run_all(jobs, self._n_jobs)
+    def evaluations(self, points: Vector, likelihood: Likelihood | None = None) -> list[Evaluation]:
+        found = (likelihood or self.likelihood)(points, self.seeds(len(points)))
+        k = max(range(len(found)), key=lambda k: found[k].log_likelihood)
+        if found[k].log_likelihood > (self.best[0] if self.best else -math.inf):
+            self.best = found[k].log_likelihood, points[k]
+        self.tick(len(points))
+        return found
+
+    def __call__(self, points: Vector, likelihood: Likelihood | None = None) -> Vector:
+        return np.array([each.log_likelihood for each in self.evaluations(points, likelihood)])

@@ -1,27 +1,32 @@
 """Maximum likelihood."""
 
-import warnings
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
+from sqmc_xp import _arguments
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import Backend, get_backend
 from sqmc_xp.filtering.options import FilterOptions, Options
 from sqmc_xp.filtering.reporting import collected_warnings, progress_bar
-from sqmc_xp.inference.likelihood import Likelihood, Survey
-from sqmc_xp.inference.parallel import run_all
-from sqmc_xp.inference.parameters import Space, Vector
-from sqmc_xp.inference.surface import Summit, climb
+from sqmc_xp.inference.kept import Kept
+from sqmc_xp.inference.likelihood import Evaluator, Likelihood
+from sqmc_xp.inference.parameters import Space, Vector, read_point
+from sqmc_xp.inference.profiles import Profile, profile
+from sqmc_xp.inference.ridges import diagnosed
+from sqmc_xp.inference.search import MOST_FOR_A_FIT, explore, highest
+from sqmc_xp.inference.surface import Summit, log_mean, polish, together
+from sqmc_xp.inference.tuning import FEWEST_PARTICLES, MANY_PARTICLES, Tuner
 from sqmc_xp.models.fields import numbers
 from sqmc_xp.qmc._streams import Seed, Stream
+from sqmc_xp.twisting.choice import read_twist
 
-_PRECISION = 0.04  # the Monte Carlo error that is aimed for, in standard errors
-_MOST_NOISE = 1.0  # in the log-likelihood; beyond it, its bias can move the maximum
-_NEAR_A_BOUND = 2.0  # a standard error, on the log scale of the distance to the bound
-_AGAINST_A_BOUND = 7.0  # on that scale, nearer than at the start: about a thousand times
+_ROUGH, _PRECISION = 0.12, 0.02  # the Monte Carlo errors that are aimed for, in standard errors
+_VARIANCE = 0.05  # of the log-likelihood at the top
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,6 +61,30 @@ class Fit:
     backend: Backend
     seed: Seed
     _space: Space
+    _summit: Summit
+    _likelihood: Kept
+    _tuning: tuple[bool | str, int | None]
+
+    def profile(self, name: str, level: float = 0.95, *, progress: bool | None = None) -> Profile:
+        """Maximise over the other parameters, for a range of values of one.
+
+        Its interval is sound where a standard error misleads, as near a bound or on a ridge.
+
+        Parameters
+        ----------
+        name : str
+            As in the printed table, such as ``"phi"`` or ``"offset[2]"``.
+        level : float
+            Of the confidence interval.
+        progress : bool, optional
+        """
+        j = self._space.labels.index(_arguments.choice("name", name, self._space.labels))
+        if not 0 < _arguments.fraction("level", level) < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, got {level!r}")
+        with self._likelihood.opened() as likelihood:
+            evaluator = Evaluator(likelihood, Stream(self.backend, self.seed, f"profile {j}"))
+            with progress_bar(None, progress, "profiling") as evaluator.tick:
+                return profile(Tuner(evaluator, *self._tuning), self._summit, j, level)
 
     def __repr__(self) -> str:
         outcome = f"log_likelihood={self.log_likelihood:.6g}, converged={self.converged}"
@@ -76,30 +105,35 @@ def fit(
     start: Mapping[str, Any],
     *,
     bounds: Mapping[str, Any] | None = None,
+    twist: bool | str = "auto",
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Unpack[FilterOptions],
 ) -> Fit:
-    """Find a local maximum of the likelihood, with standard errors.
+    """Find the maximum of the likelihood, with standard errors.
 
-    Quadratics are fitted to the filter's noisy log-likelihood, so the model needs no
-    derivatives and no transition density. With p numbers to estimate, each of about ten to
-    twenty rounds runs some ``p**2 + p + 7`` filters.
+    It looks widely around `start`, and then fits quadratics to the filter's noisy log-likelihood,
+    so the model needs no derivatives and no transition density. With p numbers to estimate, each
+    of about ten rounds is a batch of some ``p**2 + p + 14`` small filters. Ctrl-C returns the best
+    point so far.
 
     Parameters
     ----------
     build : callable
         ``build(**params)`` returns a model. A dataclass model is its own builder.
-    y : array_like
+    y : array_like or Panel
         As in `particle_filter`; None for a `FeynmanKac`.
     start : dict
         A number or an array for each parameter.
     bounds : dict, optional
         ``(low, high)`` for some of the parameters. Either may be infinite, or an array.
+    twist : {"auto", True, False}
+        "auto" learns a twist where that is cheaper than more particles, and can be trusted.
     n_jobs : int, optional
         As in `replicate`.
     progress, **options
-        As in `particle_filter`, notably `n_particles` and `seed`.
+        As in `particle_filter`, notably `seed`. Without `n_particles`, it takes as many as
+        the measured noise calls for, up to 8,192.
 
     Returns
     -------
@@ -107,44 +141,73 @@ def fit(
         If it has not `converged`, there is also a warning.
     """
     space, z = _read_start(start, bounds or {})
-    likelihood = Likelihood.of(build, y, space, Options.for_one_pass(options))
-    backend, seed = get_backend(), likelihood.options.seed
-    survey = Survey(Stream(backend, seed, "fit"), n_jobs)
-    with collected_warnings():
-        likelihood.strictly(z, 0)  # a fault at the start is the user's to see
-    with progress_bar(None, progress, "fitting") as tick:
-
-        def f(points: Vector) -> Vector:
-            tick(len(points))
-            return survey(likelihood, points)
-
-        scales = np.where(space.is_bounded, 0.3, 0.1 * np.where(z == 0, 1, np.abs(z)))
-        summit = climb(f, z, scales, _PRECISION)
-    final = Stream(backend, seed, "fitted")
-    at_top = run_all(
-        [partial(likelihood.strictly, summit.centre, final.child_seed(k)) for k in range(4)], n_jobs
-    )
-    slopes, deviations = (
-        np.exp(space.log_slopes(summit.centre)),
-        np.linalg.norm(summit.axes, axis=1),
-    )
-    if trouble := _trouble(summit, space, z, deviations / scales, deviations):
-        warnings.warn(f"fit has not converged. {trouble}", RuntimeWarning, stacklevel=2)
-    unknown = np.full(len(z), np.inf)
+    twist, most = read_twist(twist), None if "n_particles" in options else MOST_FOR_A_FIT
+    settings = Options.for_one_pass({"n_particles": 2 * FEWEST_PARTICLES, **options})
+    likelihood, backend = Likelihood.of(build, y, space, settings, n_jobs), get_backend()
+    evaluator = Evaluator(likelihood, Stream(backend, settings.seed, "fit"))
+    scales = np.where(space.is_bounded, 0.3, 0.1 * np.where(z == 0, 1, np.abs(z)))
+    stages = list[tuple[Summit, str | None]]()
+    with progress_bar(None, progress, "fitting") as evaluator.tick:
+        try:
+            for stage in _stages(Tuner(evaluator, twist, most), z, scales):
+                stages.append(stage)
+        except KeyboardInterrupt:
+            if evaluator.best is None:
+                raise
+            reached = stages[-1][0] if stages else _best_point(evaluator, scales)
+            stages.append((reached, "It was interrupted, and this is the best point so far."))
+    summit, trouble = stages[-1]
+    if trouble:
+        warn_user(f"fit has not converged. {trouble}", RuntimeWarning)
+    errors, slopes = np.full((2, len(z)), np.inf), np.exp(space.log_slopes(summit.centre))
+    if summit.monte_carlo_cov is not None:
+        covs = summit.axes @ summit.axes.T, summit.monte_carlo_cov
+        errors = slopes * np.sqrt([np.diag(cov) for cov in covs])
     return Fit(
-        params=space.named(space.values(summit.centre)),
-        std_errors=space.named(slopes * deviations if summit.is_maximum else unknown),
-        mc_errors=space.named(
-            slopes * np.sqrt(np.diag(summit.monte_carlo_cov)) if summit.is_maximum else unknown
-        ),
-        log_likelihood=float(np.mean(at_top)),
+        params=likelihood.named(summit.centre),
+        std_errors=space.named(errors[0]),
+        mc_errors=space.named(errors[1]),
+        log_likelihood=float(summit.height),
         converged=trouble is None,
         message=trouble or "Converged.",
-        n_evaluations=survey.count + len(at_top) + 1,
+        n_evaluations=evaluator.count,
         backend=backend,
-        seed=seed,
+        seed=settings.seed,
         _space=space,
+        _summit=summit,
+        _tuning=(twist, most),
+        _likelihood=Kept(evaluator.likelihood, summit.centre),
     )
+
+
+def _stages(tune: Tuner, start: Vector, scales: Vector) -> Iterator[tuple[Summit, str | None]]:
+    """Yield ever better summits, with any trouble. Only a true maximum is made precise."""
+    f = tune.evaluator
+    summit = highest(f, explore(tune, start, scales), tune)
+    if summit.is_maximum:
+        (rough,) = together(f, [polish(summit, _ROUGH)])
+        summit, known = (rough, rough.noise**2) if rough.is_maximum else (summit, None)
+        yield summit, None
+        if tune(summit.centre, summit.axes, _VARIANCE, known):
+            rough = summit._replace(noise=min(tune.variance, 1e4) ** 0.5)
+        summit = rough
+    summit, trouble = diagnosed(f, summit, start, scales)
+    if not trouble:
+        (summit,) = together(f, [polish(summit, _PRECISION)])
+        summit, trouble = diagnosed(f, summit._replace(bends=False), start, scales)
+    if trouble:  # its last step was never evaluated
+        height = log_mean(f(np.tile(summit.centre, (8, 1))))
+        summit = summit._replace(height=height) if height > -math.inf else _best_point(f, scales)
+    yield summit, trouble
+    # A twist mends a plain filter's collapse, but not noise that is lost to rounding.
+    n = max(f.likelihood.options.n_particles, MANY_PARTICLES * bool(tune.most_particles))
+    with collected_warnings() if f.likelihood.is_twisted else nullcontext():
+        f.likelihood.with_particles(n).check(summit.centre)
+
+
+def _best_point(f: Evaluator, scales: Vector) -> Summit:
+    assert f.best is not None
+    return Summit(f.best[1], np.diag(scales), f.best[0], math.inf)
 
 
 def _read_start(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Space, Vector]:
@@ -152,37 +215,5 @@ def _read_start(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Sp
         raise TypeError(f"start must be a dict from names to values, got {start!r}")
     if not isinstance(bounds, Mapping) or bounds.keys() - start.keys():
         raise ValueError(f"bounds must be a dict with keys from {list(start)}, got {bounds!r}")
-    arrays = {name: numbers(f"start of {name}", value) for name, value in start.items()}
-    space = Space({name: array.shape for name, array in arrays.items()}, bounds)
-    values = space.flatten(arrays)
-    if not (inside := space.contains(values)).all():
-        raise ValueError(
-            f"start of {space.labels[inside.argmin()]} must be strictly within its bounds"
-        )
-    return space, space.unbounded(values)
-
-
-def _trouble(
-    summit: Summit, space: Space, start: Vector, growth: Vector, deviations: Vector
-) -> str | None:
-    """Say why the result cannot be taken for a maximum with sound standard errors."""
-    if summit.noise > _MOST_NOISE:
-        return (
-            f"The log-likelihood has a noise of {summit.noise:.2g}. "
-            "Raise n_particles, or start nearer."
-        )
-    # A search can also end against a bound, where rounding leaves it no deviation to measure.
-    approach = space.log_slopes(start) - space.log_slopes(summit.centre)
-    is_against = (approach > _AGAINST_A_BOUND) & (not summit.is_maximum)
-    if (loose := space.is_bounded & ((deviations > _NEAR_A_BOUND) | is_against)).any():
-        names = ", ".join(np.array(space.labels)[loose])
-        return (
-            f"The likelihood hardly falls from {names} to a bound, so a standard error has no "
-            "meaning there. Fix such a parameter, or use pmmh."
-        )
-    if not summit.is_maximum:
-        return (
-            f"No maximum was found; the likelihood is flattest in {space.labels[growth.argmax()]}. "
-            "Check that the data determine each parameter, and give bounds or another start."
-        )
-    return None
+    shapes = {name: numbers(f"start of {name}", value).shape for name, value in start.items()}
+    return (space := Space(shapes, bounds)), read_point(space, start, "its bounds")

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from sqmc_xp.models.fields import numbers
+
 Vector: TypeAlias = NDArray[Any]
 
 
@@ -13,7 +15,7 @@ class Space:
     """Maps ``z`` to parameters, by a logistic between two bounds or an exponential from one."""
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]], bounds: Mapping[str, Any]) -> None:
-        self._shapes = dict(shapes)
+        self.shapes = dict(shapes)
         self.labels = [
             name + (str(list(index)) if index else "")
             for name, shape in shapes.items()
@@ -27,13 +29,17 @@ class Space:
         self.is_bounded = self._has_low | self._has_high
 
     def flatten(self, named: Mapping[str, Any]) -> Vector:
-        """Lay named values end to end."""
-        return np.concatenate([np.ravel(named[name]) for name in self._shapes], dtype=float)
+        """Lay named values end to end, behind any leading axes."""
+        parts = []
+        for name, shape in self.shapes.items():
+            leading = np.shape(named[name])[: np.ndim(named[name]) - len(shape)]
+            parts.append(np.reshape(named[name], (*leading, int(np.prod(shape)))))
+        return np.concatenate(parts, axis=-1, dtype=float)
 
     def named(self, flat: Vector) -> dict[str, Any]:
         """Undo `flatten` along the last axis. A lone scalar becomes a float."""
         named, start = {}, 0
-        for name, shape in self._shapes.items():
+        for name, shape in self.shapes.items():
             stop = start + int(np.prod(shape))
             value = flat[..., start:stop].reshape(flat.shape[:-1] + shape).copy()
             named[name], start = value if value.ndim else float(value), stop
@@ -64,6 +70,20 @@ class Space:
     def _by_kind(self, both: Vector, low: Vector, high: Vector, free: Vector) -> Vector:
         with_low = np.where(self._has_high, both, low)
         return np.where(self._has_low, with_low, np.where(self._has_high, high, free))
+
+
+def read_point(space: Space, start: Any, limits: str) -> Vector:
+    """Check a user's `start`, and return its unbounded vector."""
+    if not isinstance(start, Mapping) or start.keys() != space.shapes.keys():
+        raise ValueError(f"start must be a dict with the keys {list(space.shapes)}, got {start!r}")
+    arrays = {name: numbers(f"start of {name}", value) for name, value in start.items()}
+    for name, shape in space.shapes.items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"start of {name} must have shape {shape}, got {arrays[name].shape}")
+    if not (inside := space.contains(values := space.flatten(arrays))).all():
+        label = space.labels[inside.argmin()]
+        raise ValueError(f"start of {label} must be strictly within {limits}")
+    return space.unbounded(values)
 
 
 def _limits(name: str, pair: Any, shape: tuple[int, ...]) -> tuple[Vector, Vector]:

@@ -1,6 +1,5 @@
 """Independent priors, given as frozen SciPy laws."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,17 +29,18 @@ class Prior:
         self.space = Space(shapes, {name: law.support() for name, law in laws.items()})
 
     def quantile(self, u: Vector) -> Vector:
-        """Return the unbounded vector whose entries are at the levels `u`."""
+        """Return the unbounded vectors whose entries are at the levels `u`."""
         levels = self.space.named(u)
-        values = {name: law.ppf(levels[name]) for name, law in self._laws.items()}
+        with np.errstate(all="ignore"):  # a vague law's overflow
+            values = {name: law.ppf(levels[name]) for name, law in self._laws.items()}
         return self.space.unbounded(self.space.flatten(values))
 
-    def __call__(self, z: Vector) -> float:
-        """Return the log-density."""
-        if not self.space.contains(flat := self.space.values(z)).all():
-            return -math.inf
-        values = self.space.named(flat)
+    def __call__(self, z: Vector) -> Vector:
+        """Return the log-density of each of the (n, p) points."""
+        values = self.space.named(flat := self.space.values(z))
         with np.errstate(all="ignore"):
-            terms = [np.sum(law.logpdf(values[name])) for name, law in self._laws.items()]
-        total = float(sum(terms) + self.space.log_slopes(z).sum())
-        return total if math.isfinite(total) else -math.inf
+            terms = self.space.flatten({k: law.logpdf(values[k]) for k, law in self._laws.items()})
+            totals = (terms + self.space.log_slopes(z)).sum(axis=1)
+        return np.where(
+            self.space.contains(flat).all(axis=1) & np.isfinite(totals), totals, -np.inf
+        )

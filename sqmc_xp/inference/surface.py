@@ -4,25 +4,35 @@ A particle likelihood is not smooth, so small finite differences measure only it
 a quadratic is fitted by least squares to points about one standard error apart, where the
 curvature stands well above the noise. Its maximum is the next centre, and its curvature
 gives the next set of axes.
+
+A search is a generator, which yields the points that it needs and is sent their values. So
+several can run `together`, and share their batches.
 """
 
 import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from sqmc_xp.inference.parameters import Vector
 
+Result = TypeVar("Result")
 NoisyFunction: TypeAlias = Callable[[Vector], Vector]
 """Maps points (k, p) to independent noisy values (k,), which may be -inf."""
+Search: TypeAlias = Generator[Vector, Vector, Result]
+Sharpen: TypeAlias = Callable[[Vector, Vector, float], bool]
+"""Takes a centre, axes and the variance of the noise, and tells whether it has cut the noise."""
 
-MOST_ROUNDS = 40
-_AT_CENTRE = 4  # evaluations, which measure the noise
-_MOST_REPEATS = 10
-_FARTHEST = 3.5  # standard errors; beyond, the fifth derivatives bias the gradient too
+_AT_CENTRE, _AGAIN = 6, 8  # evaluations that measure the noise, there and around it
+_FEWEST_POINTS, _MOST_POINTS = 8, 6000  # of a design
+_MOST_REPEATS, _MOST_POLISHES = 96, 4
+_BENT = 1.7  # the curvature at twice the radius, over that at the radius
+_LOUD = 0.7  # a noise that hides a step of one standard error
+_PLAINLY = 2.0  # higher, for one log-likelihood beside the best of several
 _WIDEST = 1e8  # times the first axes; a direction that is still flat then is flat
+_MULTIPLES = 2.0 ** np.array([-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])  # of a long step
 
 
 class Summit(NamedTuple):
@@ -31,31 +41,57 @@ class Summit(NamedTuple):
     centre: Vector
     axes: Vector
     """(p, p). At a maximum, ``axes @ axes.T`` is the inverse of the curvature."""
-    monte_carlo_cov: Vector
-    """Of `centre`."""
+    height: float
     noise: float
-    is_maximum: bool
+    is_maximum: bool = False
+    monte_carlo_cov: Vector | None = None
+    """Of `centre`, once it is polished."""
+    bends: bool = False
+    """Whether the curvature grows with the distance, as it does on a curved ridge."""
+
+
+def together(f: NoisyFunction, searches: Iterable[Search[Result]]) -> list[Result]:
+    """Run the searches to their ends, with one call of `f` for each round of them all."""
+    going, results = dict(enumerate(searches)), dict[int, Result]()
+    answers: dict[int, Any] = dict.fromkeys(going)
+    while True:
+        wanted = {}
+        for k, values in answers.items():
+            try:
+                wanted[k] = going[k].send(values)
+            except StopIteration as end:
+                results[k] = end.value
+        if not wanted:
+            return [results[k] for k in going]
+        edges = np.cumsum([len(points) for points in wanted.values()])[:-1]
+        answers = dict(zip(wanted, np.split(f(np.vstack([*wanted.values()])), edges), strict=True))
 
 
 class _Quadratic(NamedTuple):
+    level: float
     gradient: Vector
     curvatures: Vector
     directions: Vector
     gradient_cov: Vector
     curvature_error: float
+    """Of an entry. Both errors are for a noise of one, unless the variances were given."""
 
     @classmethod
-    def fit(cls, offsets: Vector, values: Vector, noise: float) -> "_Quadratic":
+    def fit(cls, offsets: Vector, values: Vector, variances: Vector | None = None) -> "_Quadratic":
         p = offsets.shape[1]
         rows, columns = np.triu_indices(p)
         squares = -offsets[:, rows] * offsets[:, columns] * np.where(rows == columns, 0.5, 1)
-        solver = np.linalg.pinv(np.column_stack([np.ones(len(values)), offsets, squares]))
-        coefficients, cov = solver @ (values - values.max()), noise**2 * solver @ solver.T
+        terms = np.column_stack([np.ones(len(values)), offsets, squares])
+        solver, peak = np.linalg.solve(terms.T @ terms, terms.T), values.max()
+        coefficients = solver @ np.maximum(values - peak, -1e100)
+        cov = solver * (1 if variances is None else variances) @ solver.T
         curvature = np.zeros((p, p))
         curvature[rows, columns] = curvature[columns, rows] = coefficients[1 + p :]
-        linear = slice(1, 1 + p)
-        error = math.sqrt(np.diag(cov)[1 + p :].max())
-        return cls(coefficients[linear], *np.linalg.eigh(curvature), cov[linear, linear], error)
+        linear, error = slice(1, 1 + p), math.sqrt(np.diag(cov)[1 + p :].max())
+        spectrum = np.linalg.eigh(curvature)
+        return cls(
+            peak + coefficients[0], coefficients[linear], *spectrum, cov[linear, linear], error
+        )
 
     @property
     def new_axes(self) -> Vector:
@@ -67,55 +103,133 @@ class _Quadratic(NamedTuple):
         """Newton's, turned uphill where the surface is not concave."""
         return np.asarray(self.new_axes @ self.new_axes.T @ self.gradient)
 
-    @property
-    def is_summit(self) -> bool:
-        """Whether the maximum is near the centre, on axes of about the right length."""
-        reach = 0.1 + 2 * math.sqrt(np.trace(self.gradient_cov))
-        is_round = self.curvatures.min() > 0.4 and self.curvatures.max() < 2.5
+    def is_near(self, reach: float, noise: float) -> bool:
+        """Tell whether the maximum is within `reach`, on axes of about the right length."""
+        reach += 2 * noise * math.sqrt(np.trace(self.gradient_cov))
+        is_round = self.curvatures.min() > 0.3 and self.curvatures.max() < 3
         return bool(is_round and np.linalg.norm(self.step) < reach)
 
+    def summit(self, centre: Vector, axes: Vector, noise: float) -> Summit:
+        height = self.level + self.gradient @ self.step / 2
+        return Summit(centre + axes @ self.step, axes @ self.new_axes, height, noise, True)
 
-def climb(f: NoisyFunction, centre: Vector, scales: Vector, precision: float | None) -> Summit:
-    """Search from `centre`, first by steps of about `scales`.
 
-    At the top, the design is repeated until the Monte Carlo error is at most `precision`
-    standard errors, or a budget is spent. With None, one design is enough.
+def climb(
+    centre: Vector, axes: Vector, n_rounds: int, sharpen: Sharpen | None = None
+) -> Search[Summit]:
+    """Search from `centre`, first by steps along the `axes`, until a maximum is roughly known.
+
+    If it cannot `sharpen` its values, it gives up sooner.
     """
-    axes, design, noise = np.diag(scales), _design(len(centre)), math.inf
-    for _ in range(MOST_ROUNDS):
-        at_centre = f(np.tile(centre, (_AT_CENTRE, 1)))
-        if not np.isfinite(at_centre).all():
+    p, widest = len(centre), _WIDEST * np.abs(axes).max(axis=1)
+    design, height, noise, n_stalls = _design(p), -math.inf, 0.1, 0
+    again, record = np.linspace(0, len(design) - 1, _AGAIN).astype(int), (-math.inf, centre)
+    for _ in range(n_rounds):
+        # The curvature is then known to about a fifth. The errors of many entries add up.
+        radius = float(np.clip(math.sqrt(12 * noise * max(1, p / 4)), 0.7, 4))
+        offsets = radius * np.vstack([np.zeros((_AT_CENTRE, p)), design, design[again]])
+        values = yield (points := centre + offsets @ axes.T)
+        at_centre, around, repeated = np.split(values, [_AT_CENTRE, -_AGAIN])
+        if values.max() > record[0]:
+            record = values.max(), points[values.argmax()]
+        gain, height, reached = log_mean(at_centre) - height, log_mean(at_centre), at_centre.max()
+        if not np.isfinite(values).all():  # a wall is near, or the filters die by chance
+            if np.isfinite(at_centre).all() or record[0] > reached + _PLAINLY:
+                axes = axes / 3
+            elif not (sharpen and sharpen(centre, 1e-3 * axes, math.inf)):
+                return Summit(centre, axes, height, math.inf)
+        else:
+            surface, noise = _Quadratic.fit(offsets, values), float(at_centre.std(ddof=1))
+            if surface.curvatures.max() < 10:  # or the points around are absurd, as is their noise
+                noise = math.sqrt((noise**2 + np.mean((around[again] - repeated) ** 2) / 2) / 2)
+            is_best, new_axes = record[0] < reached + _PLAINLY, axes @ surface.new_axes
+            is_near = is_best and surface.is_near(0.7, noise)
+            if noise > _LOUD and is_best and (is_near or gain < 3 * noise):
+                if not sharpen:
+                    return Summit(centre, _within(new_axes, axes), height, noise, is_near)
+                if sharpen(centre, _within(new_axes, axes), noise**2):
+                    height, noise, n_stalls = -math.inf, _LOUD / 3, 0
+                    continue
+            if is_near:
+                return surface.summit(centre, axes, noise)
+            step = axes @ surface.step
+            if np.linalg.norm(surface.step) > radius * (2 if surface.curvatures.min() > 0 else 1):
+                values = yield centre + np.outer(_MULTIPLES, step)
+                step = step * _MULTIPLES[values.argmax()] * (values.max() > height - 2 * noise)
+                reached = max(reached, values.max())
+            else:
+                reached += surface.gradient @ surface.step / 2
+            centre, axes = centre + step, new_axes
+            is_widening = np.abs(surface.curvatures).min() < 1 / 9 and noise < _LOUD
+            n_stalls = 0 if gain > 0.1 + noise else n_stalls + (not is_widening)
+        if record[0] > reached + _PLAINLY:  # the quadratic has misled
+            centre, record, n_stalls = record[1], (-math.inf, centre), 0
+        if n_stalls > (5 if sharpen else 1) or (np.abs(axes).max(axis=1) > widest).any():
             break
-        noise = float(at_centre.std(ddof=1))
-        radius = max(0.5, math.sqrt(12 * noise))  # the curvature is then known to about a fifth
-        if precision is None:
-            # The errors of many entries add up in the eigenvalues. A wider design tames them,
-            # at the price of a bias that only a rough search can afford.
-            radius *= max(1, math.sqrt(len(centre) / 4))
-        around = f(centre + radius * design @ axes.T)
-        if not np.isfinite(around).all():
-            axes = axes / 3
+    return Summit(centre, axes, height, noise)
+
+
+def log_mean(logs: Vector) -> float:
+    return float(np.logaddexp.reduce(logs) - math.log(len(logs)))
+
+
+def _within(axes: Vector, tried: Vector) -> Vector:
+    """Shorten the axes that reach beyond those that were tried."""
+    return np.asarray(axes / np.maximum(np.linalg.norm(np.linalg.solve(tried, axes), axis=0), 1))
+
+
+def polish(summit: Summit, precision: float) -> Search[Summit]:
+    """Find a rough maximum to a `precision` in standard errors, as far as a budget allows.
+
+    Third derivatives add a term to the gradient that grows as the square of the design's radius.
+    A second design of twice the radius measures it, and Richardson's extrapolation takes it out.
+    """
+    centre, axes, height, noise, *_ = summit
+    p, design, narrowing = len(centre), _design(len(centre)), 1.0
+    shell = np.vstack([np.zeros((max(len(design) // 4, 4), p)), design])
+    unit = _Quadratic.fit(shell, np.zeros(len(shell)))
+    most = min(_MOST_REPEATS, 2 + _MOST_POINTS // len(shell))
+    for _ in range(_MOST_POLISHES):
+        radius = narrowing * float(np.clip(math.sqrt(12 * noise), 0.7, 1.1))
+        slope_error = 1.4 * noise * math.sqrt(unit.gradient_cov.max()) / radius
+        curvature_error = noise * unit.curvature_error * math.sqrt(p) / radius**2
+        needed = max(slope_error / precision, curvature_error / (0.1 + precision)) ** 2
+        n = int(np.clip(math.ceil(needed), 3 if p < 8 else 2, most))
+        offsets = radius * np.repeat([shell, 2 * shell], [n, max(n // 4, 2)], axis=0)
+        values = (yield centre + np.vstack(offsets) @ axes.T).reshape(len(offsets), -1)
+        if not np.isfinite(values).all():
+            narrowing /= 2
             continue
-        offsets = np.vstack([np.zeros((_AT_CENTRE, len(centre))), radius * design])
-        values = np.concatenate([at_centre, around])
-        surface = _Quadratic.fit(offsets, values, noise)
-        if surface.is_summit:
-            if precision is not None:
-                points = centre + offsets @ axes.T
-                surface, noise = _refine(f, points, offsets, values, noise, precision)
-            if surface.is_summit:
-                if precision is not None:
-                    surface = _without_skew(f, surface, centre, axes, offsets, noise, precision)
-                inverse = axes @ surface.new_axes @ surface.new_axes.T
-                error = inverse @ surface.gradient_cov @ inverse.T
-                return Summit(
-                    centre + axes @ surface.step, axes @ surface.new_axes, error, noise, True
-                )
-        centre = _along(f, centre, axes @ surface.step, at_centre.mean() - 2 * noise)
-        axes = axes @ surface.new_axes
-        if (np.abs(axes).max(axis=1) > _WIDEST * scales).any():
-            break
-    return Summit(centre, axes, np.diag(np.full(len(centre), math.inf)), noise, False)
+        near, far = _of_repeats(offsets[0], values[:n]), _of_repeats(offsets[-1], values[n:])
+        surface = near._replace(gradient=(4 * near.gradient - far.gradient) / 3)
+        surface = surface._replace(gradient_cov=(16 * near.gradient_cov + far.gradient_cov) / 9)
+        cov = surface.gradient_cov
+        # That of an even noise which would do the gradient as much harm.
+        noise = radius / 1.4 * math.sqrt(n * cov.max() / unit.gradient_cov.max())
+        is_precise = n == most or cov.max() < (1.25 * precision) ** 2
+        length, new_axes = np.linalg.norm(surface.step), near.new_axes
+        if surface.is_near(5 * precision, 1) and is_precise:
+            # The curvature's error, from noise and from skew, shows in a step of any length.
+            cov = cov + ((near.curvature_error + 0.03 + length / 4) * length) ** 2 * np.eye(p)
+            inverse = axes @ new_axes @ new_axes.T
+            root = far.directions * np.sqrt(np.abs(far.curvatures))
+            growth = float(np.linalg.norm(new_axes.T @ root, 2) ** 2)
+            return surface.summit(centre, axes, noise)._replace(
+                monte_carlo_cov=inverse @ cov @ inverse.T,
+                bends=growth > _BENT,
+            )
+        centre, height = centre + axes @ surface.step / max(length / radius, 1), near.level
+        axes = axes @ new_axes
+    return Summit(centre, axes, height, noise)
+
+
+def _of_repeats(offsets: Vector, values: Vector) -> _Quadratic:
+    """Fit a repeated design. The spread of a point's repeats is its noise, free of any misfit.
+
+    The likelihood is unbiased and its logarithm is not, so it is the former that is averaged.
+    """
+    means = np.logaddexp.reduce(values) - math.log(len(values))
+    return _Quadratic.fit(offsets, means, values.var(axis=0, ddof=1) / len(values))
 
 
 def _design(p: int) -> Vector:
@@ -123,59 +237,4 @@ def _design(p: int) -> Vector:
     unit, signs = np.eye(p), (1, -1) if p <= 4 else (1,)
     pairs = itertools.product(itertools.combinations(unit, 2), signs)
     half = np.array([*unit, *((a + sign * b) / math.sqrt(2) for (a, b), sign in pairs)])
-    return np.vstack([half, -half])
-
-
-def _along(f: NoisyFunction, centre: Vector, step: Vector, least: float) -> Vector:
-    """Return the best of a few multiples of `step`, unless all are plainly worse than `least`."""
-    for multiples in ([0.5, 1, 2], [1 / 4, 1 / 16, 1 / 64]):
-        points = centre + np.outer(multiples, step)
-        if (values := f(points)).max() > least:
-            return np.asarray(points[values.argmax()])
-    return centre
-
-
-def _refine(
-    f: NoisyFunction, points: Vector, offsets: Vector, first: Vector, noise: float, precision: float
-) -> tuple[_Quadratic, float]:
-    """Repeat a design. The spread between repeats measures the noise, free of any misfit."""
-    repeats, surface = [first], _Quadratic.fit(offsets, first, noise)
-    for _ in range(_MOST_REPEATS):
-        if not np.isfinite(values := f(points)).all():
-            break
-        repeats.append(values)
-        noise = math.sqrt(np.var(repeats, axis=0, ddof=1).mean())
-        surface = _Quadratic.fit(offsets, np.mean(repeats, axis=0), noise / math.sqrt(len(repeats)))
-        slope_error = 4 / 3 * math.sqrt(np.diag(surface.gradient_cov).max())  # once unskewed
-        if max(slope_error, surface.curvature_error / 2) < precision:
-            break
-    return surface, noise
-
-
-def _without_skew(
-    f: NoisyFunction,
-    near: _Quadratic,
-    centre: Vector,
-    axes: Vector,
-    offsets: Vector,
-    noise: float,
-    precision: float,
-) -> _Quadratic:
-    """Take the third derivatives out of the gradient, by Richardson's extrapolation.
-
-    They add a term that grows as the square of the design's radius, so a second design of
-    another radius measures it. A wider one is the more precise, where it can be had.
-    """
-    for ratio in (2, 0.5) if 2 * offsets.max() < _FARTHEST else (0.5,):
-        points = centre + ratio * offsets @ axes.T
-        if np.isfinite(values := f(points)).all():
-            other, _ = _refine(f, points, ratio * offsets, values, noise, precision)
-            share = 1 / (1 - ratio**2)
-            near = near._replace(
-                gradient=(1 - share) * near.gradient + share * other.gradient,
-                gradient_cov=(1 - share) ** 2 * near.gradient_cov + share**2 * other.gradient_cov,
-            )
-            break
-    # The step is now long enough for the curvature's error to show in it.
-    from_curvature = near.curvature_error**2 * (near.step @ near.step) * np.eye(len(centre))
-    return near._replace(gradient_cov=near.gradient_cov + from_curvature)
+    return np.tile(np.vstack([half, -half]), (math.ceil(_FEWEST_POINTS / (2 * len(half))), 1))

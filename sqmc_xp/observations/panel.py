@@ -10,8 +10,9 @@ from sqmc_xp.observations.reading import Observations, SeveralSeries, read_obser
 class Panel(SeveralSeries):
     """Independent series of any lengths, whose log-likelihoods add up.
 
-    Give it as `y` to `log_likelihood` or `log_likelihoods`. The model is then one for all the
-    series, or a list or dict with one for each. No model is called past the end of its series.
+    Give it as `y` to `log_likelihood`, `log_likelihoods`, `fit`, `pmmh` or `smc2`. The model is
+    then one for all the series, or a list or dict with one for each. No model is called past the
+    end of its series.
 
     Parameters
     ----------
@@ -42,9 +43,13 @@ class Panel(SeveralSeries):
         return f"Panel({len(self)} series of {min(lengths)} to {max(lengths)} steps)"
 
 
+def names_of(panel: Panel) -> list[Any]:
+    return list(panel._series)
+
+
 def paired(models: Any, panel: Panel) -> list[tuple[Any, Any, Observations]]:
     """Return each series' name, model and data."""
-    names = list(panel._series)
+    names = names_of(panel)
     if isinstance(models, Mapping):
         if unmatched := list(models.keys() ^ panel._series.keys()):
             raise ValueError(

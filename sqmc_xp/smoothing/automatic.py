@@ -196,11 +196,13 @@ def _pooled_pass(histories: list[History], visit: Visitor, progress: bool | None
 def _warn_if_rough(result: Smoothed, tables: list[Table], histories: list[History]) -> None:
     """Warn of large errors, and of a collapse, which can spoil all the replicates alike."""
     rounding = np.finfo(result.backend.dtype_name).eps ** 0.7 * np.abs(result.mean)
-    shares = result.mc_error / (np.sqrt(result.var) + rounding + 1e-300)
-    if shares.max() > _LARGE_ERROR:
+    # The pooled variance would hold the replicates' disagreement too, and so hide it.
+    own = np.mean([table[:, 2 + result.mean.shape[1] :] for table in tables], axis=0)
+    shares = result.mc_error / (np.sqrt(own) + rounding + 1e-300)
+    if (share := min(shares.max(), 9.99)) > _LARGE_ERROR:
         t, j = np.unravel_index(shares.argmax(), shares.shape)
         warn(
-            f"the Monte Carlo error of coordinate {j} at t={t} is {shares.max():.0%} of its "
+            f"the Monte Carlo error of coordinate {j} at t={t} is {share:.0%} of its "
             f"posterior deviation, so the answer there is unreliable. {_ADVICE}"
         )
     else:

@@ -95,7 +95,8 @@ class RowsTarget:
     def __init__(self, targets: Sequence[Target[Any]], stack: Stack | None, places: Rows) -> None:
         self._targets, self._stack, self._places = targets, stack, places
         self.backend = targets[0].backend.for_batches()
-        self.n_steps = max(fk.n_steps for fk in targets)
+        self.lengths = np.array([fk.n_steps for fk in targets])
+        self.n_steps = int(self.lengths.max())
         self.dim, self.uniforms = targets[0].dim, UniformCount(targets[0].dim)
         self.couples_states = any(fk.couples_states for fk in targets)
         self.is_guided = any(fk.is_guided for fk in targets)
@@ -105,7 +106,7 @@ class RowsTarget:
             self._y = SeriesStack(self.backend, [fk.y for fk in targets])  # type: ignore[attr-defined]
         kinds = list({fk.kind for fk in targets})
         for row, fk in enumerate(targets):
-            gaps = 0 if self._y is None else self._y.patterns(row)
+            gaps = 0 if self._y is None else self._y.patterns(row)[: fk.n_steps]
             self._patterns[: fk.n_steps, row] = gaps * len(kinds) + kinds.index(fk.kind)
         self._everyone = np.arange(len(targets))
         self._is_uniform = (self._patterns == self._patterns[:, :1]).all(axis=1).tolist()

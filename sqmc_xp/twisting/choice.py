@@ -35,31 +35,30 @@ def read_twist(twist: object) -> bool | str:
 
 
 def n_scores(fk: Target[Any]) -> int:
-    """Return how many of a step's scores are twisted, going by the first two steps."""
+    """Return how many of a step's scores are twisted. Only a simulator's number varies."""
 
     def medians(k: int) -> Any:
         return fk.backend.full((1, k), 0.5)
 
-    x, first = fk.uniforms.sample(fk.prior(), medians), fk.uniforms.last
-    if fk.n_steps > 1:
-        fk.uniforms.sample(fk.transition(1, x), medians)
-    return min(max(first, fk.uniforms.last), MOST_SCORES)
+    x, most = fk.uniforms.sample(fk.prior(), medians), fk.uniforms.last
+    for t in range(1, fk.n_steps if "transition" in fk.simulates else min(fk.n_steps, 2)):
+        x, most = fk.uniforms.sample(fk.transition(t, x), medians), max(most, fk.uniforms.last)
+    return min(most, MOST_SCORES)
 
 
 def pilot_bytes(fk: Target[Any]) -> int:
-    return (
-        3
-        * 8
-        * fk.n_steps
-        * pilot_size(fk.dim)
-        * (3 * fk.dim + min(fk.uniforms.last, MOST_SCORES) + 2)
-    )
+    numbers = 3 * fk.dim + min(fk.uniforms.last, MOST_SCORES) + 2  # of a point
+    return 3 * 8 * fk.n_steps * pilot_size(fk.dim) * numbers
 
 
 def is_worth_trying(fk: Target[Any], options: Options, twist: bool | str) -> bool:
     if twist == "auto":
         is_affordable = fk.dim <= _MOST_DIMENSIONS and pilot_bytes(fk) <= 4 * MOST_BYTES
-        return is_affordable and options.points != "unscrambled"
+        is_prescribed = options.points == "unscrambled" or options.proposal in (
+            "guided",
+            "auxiliary",
+        )
+        return is_affordable and not is_prescribed
     return bool(twist)
 
 
@@ -95,7 +94,8 @@ def choose(
         samplers = sampler(-1, n, None), sampler(-2, best.states.shape[-1], None)
         verdict = compare(plain, TwistedTarget(blind, best.twist), best.states, samplers, tick)
         if twist == "auto":
-            pays = (best.roughness < to_beat / GOOD_GAIN) | verdict.plain_fails
+            is_far_flatter = (best.roughness < to_beat / GOOD_GAIN) & np.isfinite(to_beat)
+            pays = is_far_flatter | verdict.plain_fails
             is_used = is_used & pays & ~verdict.twist_misses
         elif (is_used & verdict.twist_misses).any():
             warn(
@@ -117,7 +117,14 @@ def twisted(filter: Filter, twist: bool | str, progress: bool | None = None) -> 
             )
         except SqmcError:  # a pilot may go where a model is not defined. A true fault comes again.
             return filter
-        return replace(filter, fk=TwistedTarget(fk.unguided(), found)) if is_used else filter  # type: ignore[arg-type]
+    return with_twist(filter, found if is_used else None)
+
+
+def with_twist(filter: Filter, twist: Twist | None) -> Filter:
+    if twist is None:
+        return filter
+    with activated(filter.backend):
+        return replace(filter, fk=TwistedTarget(filter.fk.unguided(), twist))  # type: ignore[arg-type]
 
 
 def is_twisted(filter: Filter) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.twisting import regression
-from sqmc_xp.twisting.pilot import Host, Points, collect, roughness
+from sqmc_xp.twisting.pilot import Host, Points, collect, lower_bound, roughness
 from sqmc_xp.twisting.target import Twist
 
 Samplers = Callable[[int, int], Sampler]
@@ -16,7 +16,8 @@ Samplers = Callable[[int, int], Sampler]
 MOST_SCORES = 32
 """That are twisted in a step. Later ones keep their law."""
 _FEWEST_POINTS, _POINTS_PER_TERM = 128, 5
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _MOST_RETREATS = 16, 5
+_LEAST_DAMPING = 1 / 32
 GOOD_GAIN = 30
 """In roughness. With less, a twist's unbounded weights can cost SQMC more than they save."""
 
@@ -64,29 +65,40 @@ def learn(
     guided = pilot(0, untwisted, _FEWEST_POINTS, True, plain) if plain.is_guided else filtered
     to_beat = roughness(guided, untwisted)
     inputs, states = map(np.nan_to_num, filtered[:2])
-    is_exact = regression.Linearised.of(inputs, states, eps).is_exact
-    is_direct = not fk.couples_states and bool(is_exact.all())
+    is_exact = regression.Linearised.of(inputs, states, eps).is_exact.all(axis=0)
+    if (is_direct := not fk.couples_states and bool(is_exact.any())) and not is_exact.all():
+        raise ValueError("only some rows are linear")  # so the batch is split
     n = pilot_size(fk.dim, is_direct)
-    starts: tuple[Callable[[], Points], ...] = (
-        # The prior's middle can neither collapse, as a filter may, nor overflow, as its tails may.
-        lambda: pilot(1, Twist.none(leading, fk.dim, k, noise=0.1), n),
-        lambda: (
-            filtered if filtered.states.shape[-1] == n else pilot(0, untwisted, n, filters=True)
-        ),
-    )
     best = Lesson(untwisted, np.full(rows, np.inf), np.zeros((*leading, fk.dim, n)))
-    for attempt, start in enumerate(starts):
-        if not (is_going := best.roughness > to_beat / GOOD_GAIN).any():
+    slack = 10 + 0.1 * (
+        fk.lengths if rows else fk.n_steps
+    )  # by which a lower bound may fall by chance
+    # The filter's points are the nearer, but the prior's middle can neither collapse nor overflow.
+    for attempt, twist in enumerate((untwisted, Twist.none(leading, fk.dim, k, noise=0.1))):
+        if not (is_going := best.roughness >= to_beat / GOOD_GAIN).any():
             break
-        points, last, n_stalls = start(), np.full(rows, np.inf), np.zeros(rows, int)
+        is_ready = not attempt and filtered.states.shape[-1] == n
+        points = filtered if is_ready else pilot(attempt, twist, n, filters=not attempt)
+        last, bound, n_stalls = np.full(rows, np.inf), lower_bound(points), np.zeros(rows, int)
+        damping = np.zeros(rows)
         for number in range(_MOST_ROUNDS):
-            twist = regression.fit(points, is_direct, eps)
-            points = pilot(2 + attempt * _MOST_ROUNDS + number, twist, n)
-            now = roughness(points, twist)
+            # Like Newton's method, a fit overshoots from afar, as on a large count. Levenberg's
+            # damping then holds it back, unless there is another start to try.
+            before, damping = points, np.where(damping > _LEAST_DAMPING, damping / 8, 0)
+            for _ in range(_MOST_RETREATS if attempt else 1):
+                twist = regression.fit(before, is_direct, eps, damping)
+                points = pilot(2 + attempt * _MOST_ROUNDS + number, twist, n)
+                gain = (new_bound := lower_bound(points)) - bound
+                if not (overshoots := is_going & (gain < -slack)).any():
+                    break
+                damping = np.where(overshoots, np.maximum(8 * damping, _LEAST_DAMPING), damping)
+            now, bound = roughness(points, twist), new_bound
             best = best.improved(Lesson(twist, now, points.states), is_going)
-            # Far from the answer, a round may overshoot and the next one recover.
-            n_stalls, last = n_stalls + ~(now < 0.75 * last), now
-            has_settled = n_stalls > (now > to_beat / GOOD_GAIN)
+            # Near the end the rounds converge fast, so little follows a modest gain.
+            is_good = now < to_beat / GOOD_GAIN
+            is_gaining = (now < np.where(is_good, 0.25, 0.75) * last) | (gain > slack)
+            n_stalls, last = n_stalls + ~is_gaining, now
+            has_settled = overshoots | (n_stalls > ~is_good)
             if not (is_going := is_going & ~has_settled & (now > 1e3 * eps) & (now < np.inf)).any():
                 break
     return best, to_beat

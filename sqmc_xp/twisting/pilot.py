@@ -81,6 +81,17 @@ def roughness(points: Points, twist: Twist) -> Host:
     return np.where(np.isfinite(total), total, np.inf)
 
 
+def lower_bound(points: Points) -> Host:
+    """Return the mean log-weight of a path, which by Jensen's inequality is below the likelihood's.
+
+    Unlike the `roughness`, it tells a bad twist from a far worse one.
+    """
+    logs = points.log_potentials + points.log_ratios
+    is_live = logs != -np.inf
+    total = (np.where(is_live, logs, 0).sum(axis=-1) / is_live.sum(axis=-1)).sum(axis=0)
+    return np.where(np.isfinite(total), total, -np.inf)
+
+
 def lookahead(twist: Twist, times: int | slice, x: Host) -> Host:
     s = x - twist.centre[times]
     return np.asarray((s * (twist.slope[times] - twist.curvature[times] @ s / 2)).sum(axis=-2))

@@ -33,10 +33,8 @@ class Linearised(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Host, states: Host, eps: float) -> "Linearised":
-        (centre, inverse_scale, unit), outputs = (
-            standardised(inputs, eps),
-            standardised(states, eps)[2],
-        )
+        centre, inverse_scale, unit = standardised(inputs, eps)
+        outputs = standardised(states, eps)[2]
         whitener = whitening(unit, eps)
         white = whitener.mT @ unit
         # Once more on the residuals, since whitening by a covariance loses half the digits.
@@ -64,12 +62,13 @@ def whitening(x: Host, eps: float) -> Host:
     return np.asarray(vectors * np.where(is_real, values**-0.5, 0)[..., None, :])
 
 
-def fit(points: Points, is_direct: bool, eps: float) -> Twist:
+def fit(points: Points, is_direct: bool, eps: float, damping: Host) -> Twist:
     """Return the twist that suits the points. `eps` is their precision.
 
     The scores matter only through the states that they lead to, so at most d of their directions
     enter the quadratic. If it `is_direct`, the same holds of all the inputs together: the move is
-    linear, and the potential ignores the state before.
+    linear, and the potential ignores the state before. A row's `damping` is a precision that
+    holds the states near the points, in units of the points' own.
     """
     *leading, d, n = points.states.shape
     twist = Twist(*map(np.array, Twist.none(tuple(leading), d, points.inputs.shape[-2] - d)))
@@ -77,6 +76,8 @@ def fit(points: Points, is_direct: bool, eps: float) -> Twist:
     for start in reversed(range(0, leading[0], size)):
         inputs, states, logs, _ = (_finite(part[start : start + size]) for part in points)
         logs = _cut_off(points.log_potentials[start : start + size])
+        if damping.any():
+            logs = logs - damping[..., None] / 2 * (standardised(states, eps)[2] ** 2).sum(axis=-2)
         linear = Linearised.of(inputs, states, eps)
         to_white, white = _variables(linear, d, is_direct, eps)
         pairs = _pairs(white.shape[-2])
@@ -96,7 +97,10 @@ def fit(points: Points, is_direct: bool, eps: float) -> Twist:
             hessian, gradient = _concave_fit(design[k], inverse[k], white[k], values)
             hessian, gradient = to_white[k] @ hessian @ to_white[k].mT, to_white[k] @ gradient
             _integrate(twist, t, linear.centre[k], hessian, gradient)
-    return twist
+    lower = np.linalg.qr(twist.root).R.mT  # all the steps at once
+    diagonal = np.linalg.diagonal(lower)
+    lower = lower * np.copysign(1, diagonal)[..., None, :]
+    return twist._replace(root=lower, log_det=np.log(np.abs(diagonal)).cumsum(axis=-1))
 
 
 def _finite(x: Host) -> Host:
@@ -157,15 +161,11 @@ def _concave_fit(design: Host, inverse: Host, white: Host, values: Host) -> tupl
 
 def _integrate(twist: Twist, t: int, centre: Host, hessian: Host, gradient: Host) -> None:
     """Fill in step `t` from its quadratic about the `centre`."""
-    d, cross = (
-        twist.centre.shape[-2],
-        hessian[..., twist.centre.shape[-2] :, : twist.centre.shape[-2]],
-    )
+    d = twist.centre.shape[-2]
     sizes, vectors = np.linalg.eigh(_finite(hessian[..., d:, d:]))
     deviations = (1 + np.maximum(sizes, 0)) ** -0.5
     twist.root[t] = root = vectors * deviations[..., None, :] @ vectors.mT
-    twist.log_det[t] = np.log(deviations).sum(axis=-1, keepdims=True)
-    pull, coupling = root @ (gradient[..., d:, :] - centre[..., d:, :]), root @ cross
+    pull, coupling = root @ (gradient[..., d:, :] - centre[..., d:, :]), root @ hessian[..., d:, :d]
     twist.centre[t], twist.shift[t] = centre[..., :d, :], centre[..., d:, :] + root @ pull
     twist.gain[t] = -root @ coupling
     twist.slope[t] = gradient[..., :d, :] - coupling.mT @ pull

@@ -8,48 +8,67 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sqmc_xp.backends import activated, get_backend
 from sqmc_xp.filtering.passes import run_pass
-from sqmc_xp.filtering.rows import Batch, summaries
+from sqmc_xp.filtering.rows import FAULTS, Batch, Row, summaries
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.targets.rows import Disagreement, RowsTarget
 from sqmc_xp.targets.target import Target
 from sqmc_xp.twisting import choice
-from sqmc_xp.twisting.target import TwistedTarget
+from sqmc_xp.twisting.target import Twist, TwistedTarget
 
 
 @dataclass(frozen=True)
 class TwistedBatch(Batch):
+    """Its rows learn their twists as `twist` says. With False, they use those that they bring."""
+
     twist: bool | str
 
-    def _together(self, targets: Sequence[Target[Any]], sampler: Sampler) -> NDArray[np.float64]:
-        if (
-            len(tries := {choice.is_worth_trying(fk, self.options, self.twist) for fk in targets})
-            > 1
-        ):
+    def learn(self) -> list[Twist | None]:
+        """Return each row's twist, or None where the plain filter is to be used."""
+        with activated(backend := get_backend()), suppress(*FAULTS, RuntimeError):
+            return self._twists(self._targets(backend))
+        if len(self.rows) == 1:  # a pilot may go where a model is not defined
+            return [None]
+        return [twist for half in self._halves() for twist in half.learn()]
+
+    def _twists(self, targets: Sequence[Target[Any]]) -> list[Twist | None]:
+        tries = {choice.is_worth_trying(fk, self.options, self.twist) for fk in targets}
+        if len(tries) > 1:
             raise ValueError("only some rows are worth a twist")
         if not any(tries):
-            return super()._together(targets, sampler)
-        plain = RowsTarget(targets, self.stack, self.places)
-        blind = RowsTarget([fk.unguided() for fk in targets], self.stack, self.places)
-        k, seeds = (
-            choice.n_scores(max(targets, key=lambda fk: fk.n_steps)),
-            [row.seed for row in self.rows],
-        )
+            return [row.twist for row in self.rows]
+        plain, blind = RowsTarget(targets, self.stack, self.places), self._blind(targets)
+        k = choice.n_scores(max(targets, key=lambda fk: fk.n_steps))
+        seeds = [row.seed for row in self.rows]
         while True:
             with suppress(Disagreement):
                 twist, is_used = choice.choose(
                     plain, blind, k, seeds, self.options, self.twist, lambda steps: None
                 )
                 break
-        table = None if is_used.all() else summaries(plain, sampler)
-        if is_used.any():
-            twisted = summaries(TwistedTarget(blind, twist), sampler, by_lookahead=True)
-            table = twisted if table is None else np.where(is_used[:, None], twisted, table)
-        return np.asarray(table)
+        return [
+            Twist._make(a[: fk.n_steps, row].copy() for a in twist) if is_used[row] else None
+            for row, fk in enumerate(targets)
+        ]
 
-    def _by_itself(self, filter: Filter) -> NDArray[np.float64]:
-        filter = choice.twisted(filter, self.twist, progress=False)
+    def _blind(self, targets: Sequence[Target[Any]]) -> RowsTarget:
+        return RowsTarget([fk.unguided() for fk in targets], self.stack, self.places)
+
+    def _together(self, targets: Sequence[Target[Any]], sampler: Sampler) -> NDArray[np.float64]:
+        twists = self._twists(targets)
+        if not (is_used := np.array([twist is not None for twist in twists])).any():
+            return super()._together(targets, sampler)
+        blind = self._blind(targets)
+        target = TwistedTarget(blind, Twist.of_rows(twists, blind.n_steps))
+        table = summaries(target, sampler, by_lookahead=True)
+        if is_used.all():
+            return table
+        return np.where(is_used[:, None], table, super()._together(targets, sampler))
+
+    def _by_itself(self, filter: Filter, row: Row) -> NDArray[np.float64]:
+        filter = choice.with_twist(choice.twisted(filter, self.twist, progress=False), row.twist)
         _, tables = run_pass(filter.backend, filter.step, None, range(filter.fk.n_steps))
         if choice.is_twisted(filter):
             tables[0][:, 1] = choice.with_lookahead(tables)[:, 1]

@@ -1,5 +1,6 @@
 """A target whose noise is twisted, as the filter's `step` sees it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,15 +25,28 @@ class Twist(NamedTuple):
     gain: Array
     root: Array
     log_det: Array
-    """Of the `root`, shape (T, ..., 1)."""
+    """Of the triangular `root`'s first 1 to k rows, since a step may take fewer scores."""
 
     @classmethod
     def none(cls, leading: tuple[int, ...], d: int, k: int, noise: float = 1.0) -> "Twist":
         """Return the one that does nothing, or only multiplies the `noise`."""
         shapes = (d, 1), (d, 1), (d, d), (k, 1), (k, d)
         root = np.broadcast_to(noise * np.eye(k), (*leading, k, k))
-        log_det = np.full((*leading, 1), k * np.log(noise))
+        log_det = np.broadcast_to(np.log(noise) * np.arange(1, k + 1), (*leading, k))
         return cls._make([*(np.zeros(leading + shape) for shape in shapes), root, log_det])
+
+    @classmethod
+    def of_rows(cls, twists: Sequence["Twist | None"], n_steps: int) -> "Twist":
+        """Join the twists of a batch's rows. One that they all share is not copied."""
+        some = next(twist for twist in twists if twist is not None)
+        if all(twist is some for twist in twists):
+            return some
+        k, d = some.gain.shape[-2:]
+        joined = cls._make(map(np.array, cls.none((n_steps, len(twists)), d, k)))
+        for row, twist in enumerate(twists):
+            for whole, own in zip(joined, twist or (), strict=False):
+                whole[: len(own), row] = own
+        return joined
 
     def replaced(self, rows: Array, other: "Twist") -> "Twist":
         """Return this twist with the `other` one in the `rows` that are true."""
@@ -57,7 +71,8 @@ class TwistedKernel:
         if self._x_prev is not None:
             z = z + twist.gain[t, ..., :k, :] @ (self._x_prev.mT - twist.centre[t, ...])
         self.scores = z
-        self.log_ratio = sum_last_axis(((first - z) * (first + z)).mT) / 2 + twist.log_det[t, ...]
+        log_det = twist.log_det[t, ..., k - 1 : k]
+        self.log_ratio = sum_last_axis(((first - z) * (first + z)).mT) / 2 + log_det
         return self.law.from_scores(
             (z if k == u.shape[-1] else xp.concat([z, e[..., k:, :]], axis=-2)).mT
         )

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc_xp.backends import Array, to_numpy
-from sqmc_xp.backends.arrays import sum_last_axis
 from sqmc_xp.filtering.passes import STEPS_PER_CHECK
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.twisting.pilot import Host
 
-_DEVIATIONS = 6.0  # beyond the typical radius of the twisted cloud, from which a state has strayed
+_DEVIATIONS = 6.0  # of the twisted cloud, in any whitened coordinate, at which a state has strayed
 _MOST_MISSED = 0.02  # of the likelihood
 _MOST_EXCESS = 8.0  # of the plain filter's log-likelihood, which chance gives once in 3,000 times
 _FAR_TOO_LOW = 3.0
+_LONG = 10  # steps
 
 
 class Verdict(NamedTuple):
@@ -39,31 +39,30 @@ def compare(
     tick: Callable[[int], Any],
 ) -> Verdict:
     """Judge the `twisted` target, whose pilot had these `states`."""
-    backend, d = plain.backend, plain.dim
-    xp, centre, whitener = (
-        backend.xp,
-        *(
-            backend.upload(a.astype(backend.dtype_name))
-            for a in _region(states, backend.dtype_name)
-        ),
-    )
-    strayed = None
+    backend = plain.backend
+    xp, dtype = backend.xp, backend.dtype_name
+    centre, whitener = (backend.upload(a.astype(dtype)) for a in _region(states, dtype))
+    n_strays = None
 
     def note_strays(t: int, generation: Generation) -> None:
-        nonlocal strayed
+        nonlocal n_strays
         z = whitener[t, ...] @ (generation.cloud.particles.mT - centre[t, ...])
-        is_far = xp.astype(sum_last_axis((z * z).mT) > (d**0.5 + _DEVIATIONS) ** 2, backend.dtype)
-        strayed = (
-            xp.maximum(is_far, backend.kernels.gather(strayed, generation.parents(backend)))
-            if t
-            else is_far
-        )
+        is_far = xp.any(xp.abs(z) > _DEVIATIONS, axis=-2)
+        before = backend.kernels.gather(n_strays, generation.parents(backend)) if t else 0
+        n_strays = before + xp.astype(is_far, backend.dtype)
 
     total, last = _log_likelihood(plain, samplers[0], note_strays, tick)
-    share = to_numpy(xp.sum(last.cloud.weights * strayed, axis=-1))
+    weights, n_strays = to_numpy(xp.stack([last.cloud.weights, n_strays]))
+    share = np.sum(weights * (n_strays > 0), axis=-1)
+    # A filter that an outlier has defeated gives no evidence by its level. But its paths all stray
+    # alike, so if some stray far longer than others, they are in another mode.
+    longest = np.where(weights > 0, n_strays, 0).max(axis=-1, keepdims=True)
+    sides = (n_strays > _LONG) & (n_strays > longest * 0.75), n_strays < longest / 4
+    is_split = np.all([np.sum(weights * side, axis=-1) > 1e-3 for side in sides], axis=0)
     excess = total - _log_likelihood(twisted, samplers[1], lambda t, generation: None, tick)[0]
     misses = (excess > _MOST_EXCESS) | (excess + np.log(share) > np.log(_MOST_MISSED))
-    return Verdict(misses, excess < -_FAR_TOO_LOW)
+    fails = excess < -_FAR_TOO_LOW
+    return Verdict(misses | (fails & is_split), fails)
 
 
 def _region(states: Host, dtype: str) -> tuple[Host, Host]:

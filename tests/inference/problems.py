@@ -64,3 +64,23 @@ class Offset(sx.StateSpaceModel):
 
     def observation(self, t, x):
         return dist.Normal(x + self.offset, 1.0)
+
+
+@dataclass(frozen=True)
+class Factor(sx.StateSpaceModel):
+    """Each y_t is N(0, h^2 + 1), so the data cannot tell the sign of h."""
+
+    h: float
+
+    @classmethod
+    def of_variance(cls, q):
+        return cls(q**0.5)
+
+    def initial(self):
+        return dist.Normal(0.0, 1.0)
+
+    def transition(self, t, x_prev):
+        return self.initial()
+
+    def observation(self, t, x):
+        return dist.Normal(self.h * x, 1.0)

@@ -12,7 +12,7 @@ import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import registry
 from sqmc_xp.backends.kernels import Kernels
-from sqmc_xp.inference.batches import _child_seeds
+from sqmc_xp.inference.batching import child_seeds
 from tests import plain
 from tests.examples import MATRICES, Autoregression, case
 from tests.montecarlo import assert_unbiased
@@ -22,7 +22,7 @@ Y = sx.simulate(Autoregression(), 60, seed=0)[1]
 
 
 def one_by_one(build, y, params, seed=0, **options):
-    seeds = _child_seeds(seed)
+    seeds = child_seeds(seed)
     rows = [dict(zip(params, row, strict=True)) for row in zip(*params.values(), strict=True)]
     return [
         plain.log_likelihood(build(**row), y, seed=seeds(i), **options)
@@ -354,7 +354,7 @@ class Unit(sx.StateSpaceModel):
 @pytest.mark.float64
 @pytest.mark.parametrize("kind", ["one", "each", "guided"])
 def test_a_panel_adds_up_its_series(backend, kind):
-    series, seeds = ragged(), _child_seeds(3)
+    series, seeds = ragged(), child_seeds(3)
     models = {
         "one": [Unit(0.2)] * 5,
         "each": [Unit(0.1 * j, len(y)) for j, y in enumerate(series)],

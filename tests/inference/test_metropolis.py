@@ -7,14 +7,18 @@ from scipy import integrate, stats
 from sqmc_xp.inference.likelihood import Evaluation
 from sqmc_xp.inference.pmmh.metropolis import Kernel, State, Trial
 from sqmc_xp.inference.pmmh.proposal import Proposal
-from sqmc_xp.inference.surface import climb
+from sqmc_xp.inference.surface import climb, together
 from tests.montecarlo import assert_agrees
 
 NOISE = 0.8
 POOR_GUESS = Proposal(np.array([0.7]), np.array([[1.5]]))
 
 
-def noisy_likelihood(z, seed):
+def noisy_likelihood(points, seeds):
+    return list(map(noisy_estimate, points, seeds))
+
+
+def noisy_estimate(z, seed):
     """Unbiased for exp(-z^2 / 2), and zero a fifth of the time."""
     rng = np.random.default_rng(seed)
     if rng.random() < 0.2:
@@ -29,7 +33,14 @@ def stationary_state(rng):
 
 
 def kernel_with(proposal=POOR_GUESS, jump_share=1.0, log_stride=None):
-    return Kernel(noisy_likelihood, lambda z: 0.0, proposal, jump_share, False, log_stride)
+    return Kernel(
+        noisy_likelihood, lambda z: np.zeros(len(z)), proposal, jump_share, False, log_stride
+    )
+
+
+def chain(kernel, n_iterations):
+    rng = np.random.default_rng(0)
+    return [state for (state,) in kernel.run([stationary_state(rng)], n_iterations, rng)]
 
 
 # The guess's density leaves out the t's constant, 3 / 8.
@@ -46,7 +57,11 @@ def test_the_kernel_keeps_the_posterior(jump_share, strides, n_steps):
     log_stride = strides and LOG_MEAN_WEIGHT + np.log(strides)
     kernel = kernel_with(jump_share=jump_share, log_stride=log_stride)
     runs = [
-        kernel.run(stationary_state(rng), rng.integers(2**63, size=n_steps)) for _ in range(3000)
+        run
+        for _ in range(100)  # the chains of a group all walk at the same iterations
+        for run in zip(
+            *kernel.run([stationary_state(rng) for _ in range(30)], n_steps, rng), strict=True
+        )
     ]
     # A kernel that stood still would keep any law.
     assert np.mean([any(state.accepted for state in run) for run in runs]) > 1 / 3
@@ -61,10 +76,9 @@ def test_the_kernel_keeps_the_posterior(jump_share, strides, n_steps):
 
 
 def test_a_stride_of_the_mean_weight_takes_one_filter_and_repeats_fewer_points():
-    start, seeds = stationary_state(np.random.default_rng(0)), range(6000)
-    tested = kernel_with().run(start, seeds)
+    tested = chain(kernel_with(), 6000)
     log_stride = kernel_with().log_mean_weight(tested)
-    strode = kernel_with(log_stride=log_stride).run(start, seeds)
+    strode = chain(kernel_with(log_stride=log_stride), 6000)
     # The weights' squared coefficient of variation is about 3, so either mean is within 2.3%.
     assert log_stride == pytest.approx(LOG_MEAN_WEIGHT, abs=0.1)
     assert np.mean([len(state.tried) for state in strode]) == pytest.approx(1, abs=0.15)
@@ -77,13 +91,13 @@ def test_a_stride_of_the_mean_weight_takes_one_filter_and_repeats_fewer_points()
 
 
 def test_there_is_no_stride_from_too_few_weights():
-    states = kernel_with().run(stationary_state(np.random.default_rng(0)), range(9))
+    states = chain(kernel_with(), 9)
     assert kernel_with().log_mean_weight(states) is None
     assert kernel_with().log_mean_weight([]) is None
 
 
 def test_there_is_no_stride_that_would_get_nowhere():
-    states = kernel_with().run(stationary_state(np.random.default_rng(0)), range(200))
+    states = chain(kernel_with(), 200)
     assert kernel_with().frozen(LOG_MEAN_WEIGHT, states).log_stride == LOG_MEAN_WEIGHT
     assert kernel_with().frozen(LOG_MEAN_WEIGHT - 5, states).log_stride is None
 
@@ -95,7 +109,7 @@ def test_a_tilted_guess_draws_from_its_density():
     grid = np.sinh(np.linspace(-6, 6, 2001))
     density = np.exp([guess.log_density(point[None]) for point in grid])
     cdf = integrate.cumulative_trapezoid(density, grid, initial=0)
-    draws = [guess.draw(rng)[0] for _ in range(3000)]
+    draws = guess.draw(rng, 3000)[:, 0]
     assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf / cdf[-1])).pvalue > 1e-4
     assert np.median(draws) == pytest.approx(stats.gumbel_r.median(-1, 0.5), abs=0.15)
     # Tilted or not, all guesses leave out the same constant, so that a stride carries over.
@@ -110,7 +124,7 @@ def test_the_pilot_finds_the_shape_of_twenty_parameters_through_noise():
     def log_posterior(points):
         return -np.sum((points @ root) ** 2, axis=1) / 2 + rng.normal(0, 0.25, len(points))
 
-    summit = climb(log_posterior, np.ones(20), np.ones(20), None)
+    (summit,) = together(log_posterior, [climb(np.ones(20), np.eye(20), 30, lambda *_: False)])
     assert summit.is_maximum
     widths = np.linalg.svd(root.T @ summit.axes, compute_uv=False)
     assert 0.5 < widths.min() < widths.max() < 2

@@ -9,7 +9,7 @@ import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.inference.pmmh import metropolis
 from tests.examples import case, smoother_estimates
-from tests.inference.problems import Offset, local_level, local_level_log_likelihood
+from tests.inference.problems import Factor, Offset, local_level, local_level_log_likelihood
 from tests.montecarlo import assert_agrees
 
 
@@ -39,7 +39,9 @@ def test_the_nile_posterior_is_that_of_kalman_and_quadrature():
 
 def test_a_noisy_likelihood_and_an_array_parameter_still_give_the_exact_posterior():
     y, prior = np.array([[1.0, -2], [2, -1]]), {"offset": stats.norm([0, 0], 1)}
-    result = sx.pmmh(Offset, y, prior, n_draws=600, n_particles=2, method="smc", seed=0)
+    result = sx.pmmh(
+        Offset, y, prior, n_draws=600, n_particles=2, method="smc", twist=False, seed=0
+    )
     precision = 2 * np.linalg.inv([[2, 1], [1, 2]])
     cov = np.linalg.inv(precision + np.eye(2))
     centred = result.draws["offset"] - cov @ precision @ y.mean(axis=0)
@@ -84,7 +86,7 @@ def test_a_model_that_fails_within_the_prior_is_reported():
 
 
 def test_a_lone_chain_that_never_moves_is_reported(monkeypatch):
-    monkeypatch.setattr(metropolis.Kernel, "_step", lambda kernel, state, rng: state)
+    monkeypatch.setattr(metropolis.Kernel, "run", lambda kernel, states, n, rng: [states] * n)
     with pytest.warns(RuntimeWarning, match="never moved"):
         sx.pmmh(
             Offset, [1.0], {"offset": stats.norm()}, n_draws=100, n_warmup=0, n_chains=1, seed=0
@@ -92,10 +94,10 @@ def test_a_lone_chain_that_never_moves_is_reported(monkeypatch):
 
 
 def test_the_number_of_particles_follows_the_measured_variance():
-    y = sx.simulate(Offset(0.0), 30, seed=0)[1]
+    y = sx.simulate(Offset(0.0), 100, seed=0)[1]
     options = {"n_draws": 1, "n_chains": 1, "n_warmup": 0, "seed": 0}
     n_sqmc, n_smc = (
-        sx.pmmh(Offset, y, {"offset": stats.norm()}, method=m, **options).n_particles
+        sx.pmmh(Offset, y, {"offset": stats.norm()}, method=m, twist=False, **options).n_particles
         for m in ("sqmc", "smc")
     )
     assert n_sqmc < n_smc
@@ -103,20 +105,46 @@ def test_the_number_of_particles_follows_the_measured_variance():
         sx.particle_filter(Offset(0.0), y, n_particles=n_smc, method="smc", seed=s)
         for s in range(40)
     ]
-    assert 0.06 / 2 / 4 < np.var([run.log_likelihood for run in runs]) < 0.06 * 4
+    assert 0.2 / 4 / 4 < np.var([run.log_likelihood for run in runs]) < 0.2 * 4
 
 
 def test_nothing_adapts_after_warm_up(monkeypatch):
-    seen, step = [], metropolis.Kernel._step
+    stages, run = [], metropolis.Kernel.run
 
-    def spy(kernel, state, rng):
-        seen.append((id(kernel.proposal), state.walk_scale))
-        return step(kernel, state, rng)
+    def spy(kernel, *arguments):
+        stages.append(list(run(dataclasses.replace(kernel, jump_share=0.5), *arguments)))
+        return stages[-1]
 
-    monkeypatch.setattr(metropolis.Kernel, "_step", spy)
-    sx.pmmh(Offset, [1.0], {"offset": stats.norm()}, n_draws=30, n_warmup=30, n_chains=1, seed=0)
-    assert len(set(seen[:30])) > 1  # a guess for each stage, though the walk may never be tried
-    assert len(set(seen[30:])) == 1
+    monkeypatch.setattr(metropolis.Kernel, "run", spy)
+    sx.pmmh(Offset, [1.0], {"offset": stats.norm()}, n_draws=30, n_warmup=60, n_chains=1, seed=0)
+    assert [len(stage) for stage in stages] == [15, 15, 30, 30]
+    assert [len({state.walk_scale for (state,) in stage}) > 1 for stage in stages[2:]] == [
+        True,
+        False,
+    ]
+
+
+def test_a_textbook_vague_prior():
+    y, prior = np.array([0.3, 4.5, -3.5, 3.8, 5.9, -4.2]), stats.invgamma(0.001, scale=0.001)
+    draws = sx.pmmh(Factor.of_variance, y, {"q": prior}, n_draws=250, seed=0).draws["q"]
+    q = np.geomspace(1e-6, 1e5, 3000)
+    weights = stats.norm.pdf(y[:, None], 0, np.sqrt(q + 1)).prod(axis=0) * prior.pdf(q) * q
+    assert_averages(np.interp(draws, q, weights.cumsum() / weights.sum()), 1 / 2)
+
+
+def test_a_second_mode_is_reported_and_a_start_chooses_one():
+    problem = Factor, 3 * stats.norm.ppf(np.linspace(0.02, 0.98, 25)), {"h": stats.norm(0, 5)}
+    with pytest.warns(RuntimeWarning, match="modes near.*smc2"):
+        sx.pmmh(*problem, n_draws=5, n_warmup=0, seed=0)
+    for sign in (1, -1):
+        result = sx.pmmh(*problem, n_draws=5, n_warmup=0, start={"h": 2 * sign}, seed=0)
+        assert np.median(result.draws["h"]) * sign > 0
+
+
+def test_each_stage_shows_its_progress(capsys):
+    sx.pmmh(Offset, [1.0], {"offset": stats.norm()}, n_draws=2, n_warmup=4, progress=True, seed=0)
+    shown = capsys.readouterr().err
+    assert shown.index("finding a mode") < shown.index("warming up") < shown.index("sampling")
 
 
 def interrupted_at(count, function):
@@ -134,9 +162,8 @@ def test_ctrl_c_keeps_the_draws_made_so_far(monkeypatch):
     problem = (Offset, [1.0], {"offset": stats.norm()})
     options = {"n_draws": 20, "n_warmup": 10, "n_chains": 2, "seed": 0}
     whole = sx.pmmh(*problem, **options)
-    monkeypatch.setattr(
-        metropolis.Kernel, "_step", interrupted_at(2 * 17 + 2, metropolis.Kernel._step)
-    )
+    run, count = metropolis.Kernel.run, interrupted_at(18, lambda states: states)
+    monkeypatch.setattr(metropolis.Kernel, "run", lambda *arguments: map(count, run(*arguments)))
     with pytest.warns(RuntimeWarning, match="keeps its 7 draws"):
         part = sx.pmmh(*problem, **options)
     assert part.interrupted
@@ -166,6 +193,9 @@ def test_arviz_reads_the_result(backend):
         ({"offset": dist.Normal(0, 1)}, {}, TypeError, "scipy.stats"),
         ({"offset": stats.norm(0, -1)}, {}, ValueError, "out of range"),
         ({"ofset": stats.norm()}, {}, TypeError, "ofset"),
+        ({"offset": stats.norm()}, {"start": {"ofset": 0}}, ValueError, "keys"),
+        ({"offset": stats.norm()}, {"start": {"offset": [0, 0]}}, ValueError, "shape"),
+        ({"offset": stats.expon()}, {"start": {"offset": -1}}, ValueError, "prior's support"),
         ({"offset": stats.norm()}, {"n_particles": "many"}, TypeError, "n_particles"),
     ],
 )

@@ -141,6 +141,49 @@ def test_rows_choose_for_themselves():
     )
 
 
+@dataclass(frozen=True)
+class Wavy(sx.StateSpaceModel):
+    height: float
+
+    def initial(self):
+        return dist.Normal(1.0, 1.0)
+
+    def transition(self, t, x_prev):
+        return dist.Normal(0.8 * x_prev + self.height * sx.array_namespace(x_prev).sin(x_prev), 0.5)
+
+    def observation(self, t, x):
+        return dist.Poisson(sx.array_namespace(x).exp(x))
+
+
+def test_a_linear_row_is_the_same_beside_a_nonlinear_one():
+    alone, beside = (
+        sx.log_likelihoods(Wavy, [3, 40, 22, 5], {"height": heights}, twist=True, seed=0)[0]
+        for heights in ([0.0], [0.0, 0.3])
+    )
+    assert alone == pytest.approx(beside, abs=1e-9)
+
+
+@pytest.mark.parametrize("y", [[3, 40, 22, 5], [900, 700, 0, 60]])
+def test_counts_far_above_the_priors_level(y):
+    expected = exact.quadrature(
+        (-3, 8),
+        len(y),
+        stats.norm(1, 1).pdf,
+        lambda x_prev, x: stats.norm.pdf(x, 0.8 * x_prev, 0.5),
+        lambda t, x_prev, x: stats.poisson.pmf(y[t], np.exp(x)),
+    )["log_likelihood"]
+    for seed in range(4):
+        assert sx.log_likelihood(Wavy(0.0), y, seed=seed) == pytest.approx(expected, abs=0.03)
+
+
+def test_a_simulator_whose_later_steps_take_more_draws():
+    times, y = np.array([0, 0.1, 1.0, 3.0]), READINGS[:4]
+    model = Diffusion(times, longest=0.4)
+    assert sx.log_likelihood(model, y, seed=0) == pytest.approx(
+        model.kalman(y)["log_likelihood"], abs=1e-6
+    )
+
+
 class Cauchy(Autoregression):
     def observation(self, t, x):
         return dist.StudentT(1, x, 0.3)

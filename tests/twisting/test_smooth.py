@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import sqmc_xp as sx
+from benchmarks.real_series import VanDrivers
 from sqmc_xp.backends import Backend
 from tests import exact
 from tests.examples import case, smoother_estimates
@@ -96,3 +98,33 @@ def test_its_result_makes_frames_plots_and_pickles():
     np.testing.assert_array_equal(twin.sample_paths(seed=0).mean, result.sample_paths(seed=0).mean)
     with pytest.raises(ValueError, match="n_replicates must be at least 2"):
         sx.smooth(TREND, with_gaps(8), n_replicates=1)
+
+
+def test_counts_with_constants_in_the_state():
+    """The van drivers' model, against importance sampling from a Laplace approximation."""
+    n_steps, law = 36, (np.arange(36) >= 24).astype(float)
+    model = VanDrivers(law, np.ones(13))
+    y = sx.simulate(VanDrivers(law, np.full(13, 0.2)), n_steps, seed=0)[1][:, 0]
+    # The log-rates are linear in the first state's 13 shocks and the level's later ones.
+    x, rates = np.eye(13, 12 + n_steps), []
+    for t in range(n_steps):
+        if t:
+            x = np.vstack([x[:2], -x[2:].sum(axis=0), x[2:-1]])
+            x[0, 12 + t] = np.exp(-3.703307)
+        rates.append(x[0] + law[t] * x[1] + x[2])
+    design, mode = np.array(rates), np.zeros(12 + n_steps)
+    for _ in range(50):
+        means = np.exp(2.4 + design @ mode)
+        cov = np.linalg.inv(design.T * means @ design + np.eye(len(mode)))
+        mode += cov @ (design.T @ (y - means) - mode)
+    guess = stats.multivariate_normal(mode, cov)
+    z = guess.rvs(100_000, random_state=np.random.default_rng(0))
+    logs = stats.poisson.logpmf(y, np.exp(2.4 + z @ design.T)).sum(axis=1)
+    logs += stats.norm.logpdf(z).sum(axis=1) - guess.logpdf(z)
+    weights = np.exp(logs - logs.max())
+    effect = np.average(z[:, 1], weights=weights)
+    result = sx.smooth(model, y, seed=0)
+    assert result.log_likelihood == pytest.approx(logs.max() + np.log(weights.mean()), abs=0.03)
+    assert result.mean[-1, 1] == pytest.approx(effect, abs=0.01)
+    spread = np.average((z[:, 1] - effect) ** 2, weights=weights) ** 0.5
+    assert result.var[-1, 1] ** 0.5 == pytest.approx(spread, abs=0.01)

@@ -1,9 +1,6 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet & Holenstein 2010) on SQMC."""
 
-import time
-import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -11,22 +8,20 @@ from typing import Any
 import numpy as np
 
 from sqmc_xp import _arguments
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import get_backend, read_only
-from sqmc_xp.errors import DegenerateWeightsError
-from sqmc_xp.filtering.options import FilterOptions, Options
+from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.reporting import collected_warnings, progress_bar
-from sqmc_xp.inference.likelihood import Likelihood, Survey
-from sqmc_xp.inference.parallel import count_workers, run_all
-from sqmc_xp.inference.parameters import Vector
+from sqmc_xp.inference.kept import Kept
+from sqmc_xp.inference.likelihood import Evaluator, Likelihood
+from sqmc_xp.inference.parameters import Vector, read_point
 from sqmc_xp.inference.pmmh.metropolis import Kernel, State
-from sqmc_xp.inference.pmmh.pilot import first_proposal, starting_state
-from sqmc_xp.inference.pmmh.sizing import with_enough_particles
-from sqmc_xp.inference.posterior import Posterior
+from sqmc_xp.inference.pmmh.pilot import first_kernel, starting_states
+from sqmc_xp.inference.posterior import Posterior, warn_of_refusals
 from sqmc_xp.inference.prior import Prior
+from sqmc_xp.inference.tuning import FEWEST_PARTICLES, MOST_PARTICLES, Tuner
 from sqmc_xp.qmc._streams import SeedLike, Stream
-
-_PILOT_PARTICLES = 512
-_SECONDS_PER_ROUND = 2.0  # on workers; Ctrl-C, or a worker's death, costs at most one round
+from sqmc_xp.twisting.choice import read_twist
 
 
 def pmmh(
@@ -38,12 +33,14 @@ def pmmh(
     n_chains: int = 4,
     n_particles: int | str = "auto",
     n_warmup: int | None = None,
+    start: Mapping[str, Any] | None = None,
+    twist: bool | str = "auto",
     n_jobs: int | None = None,
     seed: SeedLike = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Posterior:
-    """Sample the posterior of the parameters, with about one filter for each draw.
+    """Sample the posterior of the parameters, with about one small filter for each draw.
 
     The chains start around a mode that a pilot search finds, and adapt their proposal during
     warm-up only. Ctrl-C after warm-up returns the draws made so far.
@@ -52,7 +49,7 @@ def pmmh(
     ----------
     build : callable
         ``build(**params)`` returns a model.
-    y : array_like
+    y : array_like or Panel
         As in `particle_filter`; None for a `FeynmanKac`.
     prior : dict
         A frozen continuous `scipy.stats` law for each name. One with array arguments makes an
@@ -60,12 +57,15 @@ def pmmh(
     n_draws, n_chains : int
         The draws that each chain keeps, and how many chains there are.
     n_particles : int or "auto"
-        "auto" doubles it until the measured variance of the log-likelihood at the mode is
-        below 0.06, or from 1,024 particles on below 1. If a few steps of a long series cause that
-        variance, SQMC tries four times as many there and a quarter elsewhere, and keeps the
-        more precise plan.
+        "auto" raises it from 32 until the measured variance of the log-likelihood around the mode
+        is below 0.2, or from 1,024 particles on below 0.5.
     n_warmup : int, optional
         For each chain; by default 100 + 25 p, for p numbers to sample.
+    start : dict, optional
+        A value for each parameter, such as a fit's `params`. The search climbs from there, in
+        place of the best of some draws from the prior.
+    twist : {"auto", True, False}
+        As in `fit`. The chains are exact with or without one.
     n_jobs : int, optional
         As in `replicate`. The draws do not depend on it.
     seed, progress, **options
@@ -84,27 +84,26 @@ def pmmh(
     n_warmup = (
         100 + 25 * p if n_warmup is None else _arguments.integer("n_warmup", n_warmup, least=0)
     )
-    size = (
-        _PILOT_PARTICLES
-        if n_particles == "auto"
-        else _arguments.integer("n_particles", n_particles)
-    )
-    given: FilterOptions = {**options, "n_particles": size, "seed": seed}  # type: ignore[typeddict-item]
-    likelihood = Likelihood.of(build, y, log_prior.space, Options.for_one_pass(given))
-    streams = partial(Stream, backend, likelihood.options.seed)
-    survey, rng = Survey(streams("pilot"), n_jobs), np.random.default_rng(streams("starts").key(0))
+    is_auto = isinstance(n_particles, str) and n_particles == "auto"
+    size = FEWEST_PARTICLES if is_auto else n_particles
+    settings = Options.for_one_pass({**options, "n_particles": size, "seed": seed})
+    likelihood = Likelihood.of(build, y, log_prior.space, settings, n_jobs)
+    streams = partial(Stream, backend, settings.seed)
+    evaluator = Evaluator(likelihood, streams("pilot"))
+    tuner = Tuner(evaluator, read_twist(twist), MOST_PARTICLES if is_auto else None)
+    rng = np.random.default_rng(streams("chains").key(0))
+    z = None if start is None else read_point(log_prior.space, start, "the prior's support")
 
-    proposal, jump_share = first_proposal(likelihood, log_prior, survey, rng)
-    if n_particles == "auto":
-        likelihood, size = with_enough_particles(likelihood, proposal.centre, survey)
-    # A collapse cannot bias the chains, but noise that is lost to rounding would.
-    with collected_warnings(), suppress(DegenerateWeightsError):
-        likelihood.strictly(proposal.centre, 0)
-    starts = [starting_state(likelihood, log_prior, proposal, survey, rng) for _ in range(n_chains)]
-    chains = _Chains(starts, [streams(f"chain {k}") for k in range(n_chains)], n_jobs)
+    with progress_bar(None, progress, "finding a mode") as evaluator.tick:
+        kernel = first_kernel(tuner, log_prior, z, rng)
+        # A collapse cannot bias the chains, but noise that is lost to rounding would.
+        with collected_warnings():
+            evaluator.likelihood.check(kernel.proposal.centre)
+        chains = _Chains(starting_states(kernel, n_chains, rng), rng)
+    with progress_bar(n_warmup, progress, "warming up") as tick:
+        kernel = chains.warm_up(kernel, n_warmup, tick)
     interrupted = False
-    with progress_bar(n_warmup + n_draws, progress, "sampling") as tick:
-        kernel = chains.warm_up(Kernel(likelihood, log_prior, proposal, jump_share), n_warmup, tick)
+    with progress_bar(n_draws, progress, "sampling") as tick:
         try:
             chains.extend(kernel, n_warmup + n_draws, tick)
         except KeyboardInterrupt:
@@ -122,19 +121,20 @@ def pmmh(
         draws={name: read_only(values) for name, values in draws.items()},
         log_likelihood=table("point.log_likelihood"),
         accepted=table("accepted"),
-        n_particles=size,
+        n_particles=evaluator.likelihood.options.n_particles,
         interrupted=interrupted,
         backend=backend,
-        seed=likelihood.options.seed,
+        seed=settings.seed,
+        _likelihood=Kept(evaluator.likelihood, kept[0][-1].point.z),
     )
 
 
 class _Chains:
     """Chains that advance side by side, so that they are equally long at any moment."""
 
-    def __init__(self, starts: list[State], streams: list[Stream], n_jobs: int | None) -> None:
-        self._starts, self._streams, self._n_jobs = tuple(starts), streams, n_jobs
-        self.rows: list[tuple[State, ...]] = []
+    def __init__(self, starts: list[State], rng: np.random.Generator) -> None:
+        self._starts, self._rng = starts, rng
+        self.rows: list[list[State]] = []
 
     @property
     def length(self) -> int:
@@ -154,20 +154,10 @@ class _Chains:
         return [state for row in self.rows[iteration:] for state in row]
 
     def extend(self, kernel: Kernel, stop: int, tick: Callable[[int], Any]) -> None:
-        """Advance to iteration `stop`. Each has its own seed, so the rounds can be any length."""
-        size, is_shared = 1, count_workers(self._n_jobs) > 1
-        while self.length < stop:
-            iterations, began = range(self.length, min(self.length + size, stop)), time.monotonic()
-            jobs = [
-                partial(kernel.run, state, list(map(stream.child_seed, iterations)))
-                for state, stream in zip(
-                    self.rows[-1] if self.rows else self._starts, self._streams, strict=True
-                )
-            ]
-            self.rows += list(zip(*run_all(jobs, self._n_jobs), strict=True))
-            tick(len(iterations))
-            if is_shared and time.monotonic() - began < _SECONDS_PER_ROUND / 2:
-                size *= 2
+        now = self.rows[-1] if self.rows else self._starts
+        for states in kernel.run(now, stop - self.length, self._rng):
+            self.rows.append(states)
+            tick(1)
 
 
 def _warn_of_trouble(states: list[State], z: Vector, labels: list[str], interrupted: bool) -> None:
@@ -175,12 +165,7 @@ def _warn_of_trouble(states: list[State], z: Vector, labels: list[str], interrup
     if interrupted:
         messages.append(f"interrupted: each chain keeps its {z.shape[1]} draws so far")
     # Warm-up counts too, since the guess learns to avoid where the model fails.
-    tried = [trial for state in states for trial in state.tried]
-    if refusals := [trial.refusal for trial in tried if trial.refusal]:
-        messages.append(
-            f"{len(refusals)} proposal(s) were rejected because the model failed there, which cuts "
-            f"the prior off. The first: {refusals[0]}"
-        )
+    warn_of_refusals([trial.refusal for state in states for trial in state.tried])
     if (half := z.shape[1] // 2) >= 50:
         halves = np.concatenate([z[:, :half], z[:, -half:]])
         within = halves.var(axis=1, ddof=1).mean(axis=0)
@@ -193,4 +178,4 @@ def _warn_of_trouble(states: list[State], z: Vector, labels: list[str], interrup
                 f"{labels[r_hat.argmax()]}. Raise n_warmup, n_draws or n_particles."
             )
     for message in messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn_user(message, RuntimeWarning)

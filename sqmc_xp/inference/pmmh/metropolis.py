@@ -1,4 +1,4 @@
-"""One chain of particle marginal Metropolis-Hastings.
+"""The kernel of particle marginal Metropolis-Hastings.
 
 Each iteration is either a step of a random walk, or a jump to an independent draw from a
 guess of the posterior. A point keeps its estimate of the likelihood, which is never
@@ -10,20 +10,27 @@ weight, jumps *stride* instead. Think of independent proposals laid end to end, 
 as its weight, and of the chain as a place on that line. Every translation of the line keeps
 its law, so the chain may advance by the mean weight at each jump. That costs about one filter,
 and a run of jumps gives each point its due number of draws, rounded up or down.
+
+A jump's proposal does not depend on the chain, so jumps are evaluated ahead of need, in large
+batches. The chains all walk at the same iterations, and share a batch then.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sqmc_xp.inference.likelihood import Likelihood
+from sqmc_xp.inference.likelihood import Evaluation
 from sqmc_xp.inference.parameters import Vector
 from sqmc_xp.inference.pmmh.proposal import Proposal
 
 _WALK_ACCEPTANCE = 0.25
+_JUMPS_AT_ONCE = 512
+_MOST_JUMPS = (
+    0.995  # of the iterations. A walk takes a batch of its own, and so a hundred jumps' time
+)
 _MOST_FILTERS_PER_STRIDE = 16
 _LEAST_ESS_FOR_A_STRIDE = 10  # of the weights whose mean it is
 _MOST_STRIDES_PER_POINT = 20  # for a typical one
@@ -58,19 +65,46 @@ class State(NamedTuple):
 class Kernel:
     """The Markov kernel. Only while it `tunes` does it change the walk's scale."""
 
-    likelihood: Likelihood
-    log_prior: Callable[[Vector], float]
+    likelihood: Callable[[Vector, list[int]], list[Evaluation]]
+    log_prior: Callable[[Vector], Vector]
     proposal: Proposal
     jump_share: float
     tunes: bool = True
     log_stride: float | None = None
 
-    def run(self, state: State, seeds: list[int]) -> list[State]:
-        """Make one iteration for each seed."""
-        states = [state]
-        for seed in seeds:
-            states.append(self._step(states[-1], np.random.default_rng(seed)))
-        return states[1:]
+    def run(
+        self, states: list[State], n_iterations: int, rng: np.random.Generator
+    ) -> Iterator[list[State]]:
+        """Advance the chains, and yield their states after each iteration."""
+
+        def proposals() -> Iterator[Trial]:
+            while True:
+                expected = math.ceil(len(states) * n_iterations * self.jump_share) + 16
+                yield from self.tried(self.proposal.draw(rng, min(expected, _JUMPS_AT_ONCE)), rng)
+
+        jumps = proposals()
+        while n_iterations:
+            if rng.random() >= self.jump_share:
+                points = [s.point.z + s.walk_scale * self.proposal.walk(rng) for s in states]
+                trials = self.tried(np.array(points), rng)
+                states = [self._walk(*pair, rng) for pair in zip(states, trials, strict=True)]
+            elif self.log_stride is None:
+                states = [self._jump(state, next(jumps), rng) for state in states]
+            else:
+                states = [self._stride(state, self.log_stride, jumps) for state in states]
+            n_iterations -= 1
+            yield states
+
+    def tried(self, points: Vector, rng: np.random.Generator) -> list[Trial]:
+        """Estimate the posterior at the (n, p) points."""
+        log_priors, seeds = self.log_prior(points), rng.integers(2**63, size=len(points))
+        is_possible = log_priors > -math.inf
+        found = iter(self.likelihood(points[is_possible], seeds[is_possible].tolist()))
+        estimates = (next(found) if each else Evaluation(-math.inf) for each in is_possible)
+        return [
+            Trial(z, estimate.log_likelihood, float(log_prior), estimate.refusal)
+            for z, estimate, log_prior in zip(points, estimates, log_priors, strict=True)
+        ]
 
     def adapted(self, states: list[State]) -> "Kernel":
         """Return a kernel fitted to all the states of warm-up so far, the oldest first."""
@@ -80,7 +114,7 @@ class Kernel:
             np.array([state.point.z for state in settled]), sum(state.accepted for state in settled)
         ).tilted(np.array([each.z for each in tried]), np.array([t.log_posterior for t in tried]))
         jumps = [state.accepted for state in settled if state.jumped]
-        share = float(np.clip(3 * np.mean(jumps), 0.1, 0.98)) if jumps else self.jump_share
+        share = float(np.clip(3 * np.mean(jumps), 0.1, _MOST_JUMPS)) if jumps else self.jump_share
         return replace(self, proposal=proposal, jump_share=share)
 
     def log_mean_weight(self, states: list[State]) -> float | None:
@@ -104,24 +138,16 @@ class Kernel:
                 return replace(self, tunes=False, log_stride=log_mean_weight)
         return replace(self, tunes=False)
 
-    def _step(self, state: State, rng: np.random.Generator) -> State:
-        point, scale = state.point, state.walk_scale
-        if jumped := rng.random() < self.jump_share:
-            if self.log_stride is not None:
-                return self._stride(state, self.log_stride, rng)
-            trial = self._try(self.proposal.draw(rng), rng)
-            log_ratio = self._log_weight(trial) - self._log_weight(point)
-        else:
-            trial = self._try(point.z + scale * self.proposal.walk(rng), rng)
-            log_ratio = trial.log_posterior - point.log_posterior
-        chance = math.exp(min(log_ratio, 0))
-        if self.tunes and not jumped:
-            scale *= math.exp(0.3 * (chance - _WALK_ACCEPTANCE))
-        if rng.random() < chance:
-            return State(trial, scale, rng.random(), jumped, True, (trial,))
-        return State(point, scale, state.spent, jumped, False, (trial,))
+    def _walk(self, state: State, trial: Trial, rng: np.random.Generator) -> State:
+        chance = math.exp(min(trial.log_posterior - state.point.log_posterior, 0))
+        scale = state.walk_scale * math.exp(0.3 * self.tunes * (chance - _WALK_ACCEPTANCE))
+        return _tested(state._replace(walk_scale=scale, jumped=False), trial, chance, rng)
 
-    def _stride(self, state: State, log_stride: float, rng: np.random.Generator) -> State:
+    def _jump(self, state: State, trial: Trial, rng: np.random.Generator) -> State:
+        chance = math.exp(min(self._log_weight(trial) - self._log_weight(state.point), 0))
+        return _tested(state._replace(jumped=True), trial, chance, rng)
+
+    def _stride(self, state: State, log_stride: float, jumps: Iterator[Trial]) -> State:
         def length_of(trial: Trial) -> float:  # in strides
             return math.exp(min(self._log_weight(trial) - log_stride, 700))
 
@@ -131,15 +157,15 @@ class Kernel:
             if len(tried) == _MOST_FILTERS_PER_STRIDE:
                 # The stride back would be refused too, so turning round keeps the balance.
                 return State(state.point, state.walk_scale, 1 - state.spent, True, False, (*tried,))
-            tried.append(point := self._try(self.proposal.draw(rng), rng))
+            tried.append(point := next(jumps))
             place, length = place - length, length_of(point)
         return State(point, state.walk_scale, place / length, True, bool(tried), (*tried,))
 
-    def _try(self, z: Vector, rng: np.random.Generator) -> Trial:
-        if (log_prior := self.log_prior(z)) == -math.inf:
-            return Trial(z, -math.inf, log_prior)
-        log_likelihood, refusal, _ = self.likelihood(z, int(rng.integers(2**63)))
-        return Trial(z, log_likelihood, log_prior, refusal)
-
     def _log_weight(self, trial: Trial) -> float:
         return trial.log_posterior - self.proposal.log_density(trial.z)
+
+
+def _tested(state: State, trial: Trial, chance: float, rng: np.random.Generator) -> State:
+    if rng.random() < chance:
+        return state._replace(point=trial, spent=rng.random(), accepted=True, tried=(trial,))
+    return state._replace(accepted=False, tried=(trial,))

@@ -3,7 +3,6 @@
 SQMC's likelihood is precise enough to show the posterior's shape wherever it was tried.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,14 +33,13 @@ class Proposal:
         """Return a step of the random walk."""
         return np.asarray(self.axes @ rng.standard_normal(len(self.centre)))
 
-    def draw(self, rng: np.random.Generator) -> Vector:
-        """Return an independent draw from the guess."""
-        for attempt in itertools.count():
-            points = self._student(rng, min(8 << attempt, 256))
-            kept = points[rng.random(len(points)) < np.exp(self._log_tilts(points))]
-            if len(kept):
-                break
-        return np.asarray(self.centre + self.axes @ kept[0])
+    def draw(self, rng: np.random.Generator, n: int) -> Vector:
+        """Return `n` independent draws from the guess."""
+        kept: list[Vector] = []
+        while len(kept) < n:
+            points = self._student(rng, 1024)
+            kept += list(points[rng.random(len(points)) < np.exp(self._log_tilts(points))])
+        return np.asarray(self.centre + np.array(kept[:n]) @ self.axes.T)
 
     def log_density(self, z: Vector) -> float:
         """Return the log-density, up to a constant that is about the same for every guess."""

@@ -1,0 +1,110 @@
+"""Cutting many filters into batches, and spreading those over the workers."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from sqmc_xp.backends import activated, get_backend
+from sqmc_xp.filtering.options import Options
+from sqmc_xp.filtering.rows import FAULTS, Outcome, Row, naming
+from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.inference.parallel import count_workers, run_all
+from sqmc_xp.observations.panel import Panel, paired
+from sqmc_xp.qmc._streams import Seed, Stream
+from sqmc_xp.targets.alignment import check_alignment
+from sqmc_xp.targets.stacking import Stack
+from sqmc_xp.targets.target import Target
+from sqmc_xp.twisting.choice import MOST_BYTES, pilot_bytes
+from sqmc_xp.twisting.rows import TwistedBatch
+from sqmc_xp.twisting.target import Twist
+
+_MOST_PROBED = 8
+
+
+def child_seeds(seed: Seed) -> Callable[[int], int]:
+    with activated(backend := get_backend()):
+        return Stream(backend, seed, "rows").child_seed
+
+
+def rows_of(model: Any, y: Any, seed: Any, name: str) -> list[Row]:
+    """Return a row for each series."""
+    if not isinstance(y, Panel):
+        return [Row(model, y, seed, name)]
+    seeds, prefix = child_seeds(seed), f"{name}, " * bool(name)
+    return [
+        Row(own, series, seeds(j), f"{prefix}series {label!r}")
+        for j, (label, own, series) in enumerate(paired(model, y))
+    ]
+
+
+def run_rows(
+    rows: Sequence[Row],
+    options: Options,
+    twist: bool | str,
+    n_jobs: int | None,
+    *,
+    forgives: bool = False,
+    horizon: int | None = None,
+) -> list[Outcome]:
+    """Run each row's filter. The arguments are those of a `TwistedBatch`."""
+    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), forgives, horizon))
+    return _in_order(pieces, run_all([batch for _, batch in pieces], n_jobs))
+
+
+def learn_twists(
+    rows: Sequence[Row], options: Options, twist: bool | str, n_jobs: int | None
+) -> list[Twist | None]:
+    """Return each row's twist, or None where the plain filter is better."""
+    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), True, None))
+    return _in_order(pieces, run_all([batch.learn for _, batch in pieces], n_jobs))
+
+
+def _in_order(pieces: list[tuple[list[int], TwistedBatch]], results: list[list[Any]]) -> list[Any]:
+    by_row: dict[int, Any] = {}
+    for (own, _), found in zip(pieces, results, strict=True):
+        by_row |= zip(own, found, strict=True)
+    return [by_row[k] for k in range(len(by_row))]
+
+
+def _batches(
+    rows: Sequence[Row],
+    options: Options,
+    twist: bool | str,
+    n_workers: int,
+    forgives: bool,
+    horizon: int | None,
+) -> Iterator[tuple[list[int], TwistedBatch]]:
+    """Cut the rows into batches that fit in memory, and yield each with its rows' numbers."""
+    kinds = defaultdict(list)
+    for k, row in enumerate(rows):
+        kinds[type(row.model).__qualname__, row.y and row.y.values.shape[1]].append(k)
+        check_alignment(row.model, row.y and row.y.labels.index, _length(row))
+    for members in kinds.values():
+        stack, fitting = Stack.of([rows[k].model for k in members]), 1
+        unlike = stack.extremes(np.arange(len(members)))[:_MOST_PROBED] if stack else [0, -1]
+        for row in (rows[members[place]] for place in unlike):
+            # Preparing a filter looks for mistakes in its model.
+            with suppress(*FAULTS * forgives), naming(row.name):
+                fitting = _most_rows(Filter.prepare(row.model, row.y, options).fk, options, twist)
+        size = max(min(fitting, -(-len(members) // n_workers)), 1)
+        lengths = np.array([_length(rows[k]) for k in members])
+        waiting = np.argsort(-lengths, kind="stable")
+        while waiting.size:
+            # A short series would idle beside the long ones.
+            places = waiting[:size][2 * lengths[waiting[:size]] >= lengths[waiting[0]]]
+            own, waiting = [members[place] for place in places], waiting[len(places) :]
+            batch = [rows[k] for k in own], options, stack, places, twist
+            yield own, TwistedBatch(*batch, forgives=forgives, horizon=horizon)
+
+
+def _most_rows(fk: Target[Any], options: Options, twist: bool | str) -> int:
+    # A particle's state is copied many times in a step, and its uniforms are not.
+    fitting = fk.backend.block_size() // (options.n_particles * (fk.dim + fk.uniforms.last // 8))
+    return min(fitting, MOST_BYTES // pilot_bytes(fk)) if twist else fitting
+
+
+def _length(row: Row) -> int:
+    return 0 if row.y is None else len(row.y.values)

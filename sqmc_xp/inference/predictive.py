@@ -1,0 +1,144 @@
+"""Paths and forecasts, pooled over draws of the parameters."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sqmc_xp.backends import Array, activated, get_backend
+from sqmc_xp.errors import DegenerateWeightsError
+from sqmc_xp.filtering.batch import FilterRun
+from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.forecasting import Forecast, continued, forecast_from
+from sqmc_xp.filtering.history import History
+from sqmc_xp.filtering.memory import require_room
+from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.reporting import collected_warnings, progress_bar, warn, warn_if_degenerate
+from sqmc_xp.filtering.results import WeightedClouds, clouds_of
+from sqmc_xp.filtering.rows import Row
+from sqmc_xp.filtering.sequence import CloudSequence, Visitor
+from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.inference.likelihood import Likelihood
+from sqmc_xp.observations.panel import Panel, names_of
+from sqmc_xp.qmc._streams import Seed, Stream
+from sqmc_xp.smoothing.paths import Paths
+from sqmc_xp.smoothing.sampling.driver import sample_paths
+from sqmc_xp.twisting.choice import is_twisted, twisted, with_lookahead, with_twist
+
+Part = TypeVar("Part")
+_MOST_DRAWS, _MOST_TRIES = 256, 20
+_FEWEST_PARTICLES = 256  # an unbiased likelihood needs fewer than the states do
+
+
+def paths(
+    likelihood: Likelihood, draws: Mapping[str, Any], n: int, seed: Seed, progress: bool | None
+) -> Any:
+    """Return `n` paths of each series."""
+    backend = get_backend()
+    n_filters = min(n, _MOST_DRAWS, np.prod(next(iter(draws.values())).shape[:2]))
+
+    def at_a_draw(plain: Filter, filter: Filter, own: Seed) -> tuple[Filter, Array]:
+        n_bytes = 2 * n * plain.fk.n_steps * plain.fk.dim * backend.itemsize
+        require_room(backend, n_bytes, f"holding {n} paths", "Lower n_paths.")
+        filter.fk.may_follow_ancestors = True
+        history = History(filter, "auto", False)
+        run = FilterRun(backend=backend, seed=own, _clouds=history.sequence(), _history=history)
+        return plain, sample_paths(run, -(-n // n_filters), seed=own, progress=False).paths
+
+    def pooled(parts: list[tuple[Filter, Array]]) -> Paths:
+        with activated(backend):
+            every = backend.xp.stack([own for _, own in parts], axis=1)
+            every = backend.xp.reshape(every, (-1, *every.shape[2:]))[:n, ...]
+            return replace(Paths.of(parts[0][0], every, backend.full(n, -math.log(n))), seed=seed)
+
+    return _over_draws(likelihood, draws, n_filters, seed, progress, at_a_draw, pooled)
+
+
+def forecasts(
+    likelihood: Likelihood,
+    draws: Mapping[str, Any],
+    n_steps: int,
+    seed: Seed,
+    progress: bool | None,
+) -> Any:
+    """Return a forecast of each series."""
+    backend = get_backend()
+    n_filters = min(_MOST_DRAWS, np.prod(next(iter(draws.values())).shape[:2]))
+    width = max(likelihood.options.n_particles, _FEWEST_PARTICLES) * n_filters
+
+    def at_a_draw(plain: Filter, filter: Filter, own: Seed) -> tuple[Filter, Forecast]:
+        onwards = continued(plain, n_steps)
+        n_bytes = 2 * width * n_steps * (plain.fk.dim + onwards.fk.y.dim + 2) * backend.itemsize  # type: ignore[attr-defined]
+        require_room(backend, n_bytes, "this forecast", "Lower n_steps.")
+        history = History(filter, "none", False)
+        if is_twisted(filter):
+            warn_if_degenerate([with_lookahead(history.tables)], filter.sampler.n)
+        else:
+            warn_if_degenerate(history.tables, filter.sampler.n, history.collapses)
+        return onwards, forecast_from(onwards, history.last, n_steps, own)
+
+    def half(filter: Filter, parts: list[WeightedClouds]) -> WeightedClouds:
+        columns = [clouds_of(part).each(lambda cloud: cloud.particles.T) for part in parts]
+
+        def cloud_at(_: object, t: int) -> Cloud:
+            x = backend.xp.concat([own[t] for own in columns], axis=1).T
+            return Cloud.weighted(backend, x, backend.full(width, -math.log(width)))
+
+        def run(visit: Visitor, progress: bool | None) -> list[Table]:
+            return run_pass(backend, cloud_at, None, range(n_steps), visit=visit)[1]
+
+        clouds, _ = CloudSequence.record(filter, run, holds=True, size=width)
+        clouds = replace(clouds, labels=clouds_of(parts[0]).labels)
+        return WeightedClouds(backend=backend, seed=seed, _clouds=clouds)
+
+    def pooled(parts: list[tuple[Filter, Forecast]]) -> Forecast:
+        states, observations = zip(*((f.states, f.observations) for _, f in parts), strict=True)
+        return Forecast(half(parts[0][0], list(states)), half(parts[0][0], list(observations)))
+
+    return _over_draws(likelihood, draws, n_filters, seed, progress, at_a_draw, pooled)
+
+
+def _over_draws(
+    likelihood: Likelihood,
+    draws: Mapping[str, Any],
+    count: int,
+    seed: Seed,
+    progress: bool | None,
+    at_a_draw: Callable[[Filter, Filter, Seed], Part],
+    pooled: Callable[[list[Part]], Any],
+) -> Any:
+    """Hand each series' plain and best filter to `at_a_draw`, for evenly spaced draws."""
+    space, stream = likelihood.space, Stream(get_backend(), seed, "posterior")
+    likelihood = likelihood.with_particles(max(likelihood.options.n_particles, _FEWEST_PARTICLES))
+    values, rng = (
+        space.flatten(draws).reshape(-1, len(space.labels)),
+        np.random.default_rng(stream.key(0)),
+    )
+    chosen = rng.permutation(((np.arange(count) + rng.random()) * len(values) / count).astype(int))
+
+    def of_a_series(row: Row, n_tries: int = _MOST_TRIES) -> Part:
+        plain, seed = likelihood.filter(row), stream.child_seed(-1 - row.seed)
+        try:
+            best = with_twist(twisted(plain, likelihood.learns, False), row.twist)
+            return at_a_draw(plain, best, seed)
+        except DegenerateWeightsError:  # by chance, since this draw's own filter lived
+            if n_tries == 1:
+                raise
+        return of_a_series(row._replace(seed=seed), n_tries - 1)
+
+    parts, messages = [], []
+    with progress_bar(count, progress, "filtering at each draw") as tick:
+        for k, z in enumerate(space.unbounded(values[chosen])):
+            with collected_warnings() as own, likelihood.noting_parameters(z):
+                rows = likelihood.rows(z, stream.child_seed(k + 1))
+                parts.append([of_a_series(row) for row in rows])
+            messages += own[:1]
+            tick(1)
+    if len(messages) > count / 10:  # a few draws in the posterior's tails do little harm
+        warn(f"at {len(messages)} of {count} draws: {messages[0]}")
+    results = [pooled(list(series)) for series in zip(*parts, strict=True)]
+    if isinstance(likelihood.y, Panel):
+        return dict(zip(names_of(likelihood.y), results, strict=True))
+    return results[0]

@@ -1,0 +1,113 @@
+"""Profile likelihoods: the maximum over each of a row of parallel slices."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from sqmc_xp._warnings import warn_user
+from sqmc_xp.backends import read_only
+from sqmc_xp.inference.parameters import Space, Vector
+from sqmc_xp.inference.surface import Search, Summit, climb, log_mean, together
+from sqmc_xp.inference.tuning import Tuner, variance_within
+
+_ROUNDS, _REPEATS = 8, 12
+_MOST_STAGES = 24
+_FARTHEST = 20.0  # on the scale of a bounded parameter, where it is at its bound
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The likelihood of one parameter, with the others at their best.
+
+    Attributes
+    ----------
+    name : str
+    values, log_likelihoods : ndarray
+        In ascending order of the values.
+    interval : tuple of float
+        The values that a likelihood-ratio test at `level` accepts. An end is the parameter's bound,
+        which may be infinite, if the likelihood does not fall far enough on that side.
+    level : float
+    """
+
+    name: str
+    values: NDArray[np.float64]
+    log_likelihoods: NDArray[np.float64]
+    interval: tuple[float, float]
+    level: float
+
+
+class Crest(NamedTuple):
+    """The highest point of a slice."""
+
+    z: Vector
+    height: float
+    noise: float
+
+
+def crest(start: Vector, axes: Vector) -> Search[Crest]:
+    """Maximise from `start` along the (p, q) `axes` alone."""
+    if q := axes.shape[1]:
+        search = climb(np.zeros(q), np.eye(q), _ROUNDS)
+        try:
+            offsets = next(search)
+            while True:
+                offsets = search.send((yield start + offsets @ axes.T))
+        except StopIteration as end:
+            start = start + axes @ end.value.centre
+    values = yield np.tile(start, (_REPEATS, 1))
+    noise = variance_within(values[:, None]) ** 0.5 if values.max() > -np.inf else 0.0
+    return Crest(start, log_mean(values), noise)
+
+
+def tamed(space: Space, summit: Summit) -> Vector:
+    """Return the axes, with those that have grown along a flat direction cut to a useful length."""
+    reach = np.where(space.is_bounded, 1, np.inf if summit.is_maximum else 1 + abs(summit.centre))
+    return np.asarray(summit.axes / np.maximum(np.abs(summit.axes.T / reach).max(axis=1), 1))
+
+
+def profile(tune: Tuner, summit: Summit, j: int, level: float) -> Profile:
+    """Profile coordinate `j`, outwards until the likelihood is too low, and then more finely."""
+    f, space = tune.evaluator, tune.evaluator.likelihood.space
+    axes, limit = tamed(space, summit), float(ndtri((1 + level) / 2))
+    tune(summit.centre, 1.5 * axes, 0.05, None)
+    unit = axes[j] / np.linalg.norm(axes[j])
+    step, across = axes @ unit, axes @ np.linalg.svd(unit[:, None])[0][:, 1:]
+    starts = list(summit.centre + np.outer(np.linspace(-1.25, 1.25, 11) * limit, step))
+    crests, ends = list[Crest](), [space.low[j], space.high[j]]
+    for _ in range(_MOST_STAGES):
+        crests += together(f, [crest(z, across) for z in starts])
+        crests.sort(key=lambda each: each.z[j])
+        z, heights, noises = map(np.array, zip(*crests, strict=True))
+        if heights.max() == -np.inf:
+            raise ValueError("no particle fits the data anywhere near this estimate")
+        roots = np.sqrt(2 * (heights.max() - heights))  # linear, where the likelihood is quadratic
+        inside, starts = np.flatnonzero(roots < limit), []
+        for side, (sign, edge) in enumerate(((-1, inside[0]), (1, inside[-1]))):
+            farthest = (
+                _FARTHEST + max(sign * summit.centre[j], 0) if space.is_bounded[j] else np.inf
+            )
+            if 0 <= (beyond := edge + sign) < len(z):
+                share = (limit - roots[edge]) / (roots[beyond] - roots[edge])
+                ends[side] = space.values(z[edge] + share * (z[beyond] - z[edge]))[j]
+                is_fine = abs(z[beyond, j] - z[edge, j]) < step[j] / 50  # as at a wall
+                if roots[beyond] - roots[edge] > 0.8 and not is_fine:
+                    starts += list(np.linspace(z[edge], z[beyond], 5)[1:-1])
+            elif sign * z[edge, j] < farthest:
+                starts.append(z[edge] + 2 * (z[edge] - z[edge - sign]))
+        if not starts:
+            break
+    else:
+        tried = "from {:.4g} to {:.4g}".format(*space.values(z[[0, -1]])[:, j])
+        warn_user(f"the profile was followed only {tried}, and had not settled", RuntimeWarning)
+    if (noise := np.sqrt(np.mean(noises[max(inside[0] - 1, 0) : inside[-1] + 2] ** 2))) > 0.7:
+        warn_user(
+            f"the log-likelihood has a noise of {noise:.2g} along the profile, so the interval is "
+            "unreliable. Fit with more particles.",
+            RuntimeWarning,
+        )
+    values, interval = read_only(space.values(z)[:, j]), (float(ends[0]), float(ends[1]))
+    return Profile(space.labels[j], values, read_only(heights), interval, level)

@@ -1,0 +1,1 @@
+"""SMC squared and its parts."""

@@ -1,0 +1,121 @@
+"""Making a likelihood precise enough at the least cost, by a twist or by more particles."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sqmc_xp.inference.likelihood import Evaluator, Likelihood
+from sqmc_xp.inference.parameters import Vector
+
+FEWEST_PARTICLES, MOST_PARTICLES = 32, 2**17
+MANY_PARTICLES = 1024  # from which precision is dear, and a variance of `_TOLERABLE` will do
+_TOLERABLE = 0.5
+_CHEAP_PARTICLES = 128  # up to so many cost a search less than it does to learn a twist
+_REACH = 2.0  # standard errors from where a twist was learnt, beyond which it is learnt again
+_MOST_FAILURES = 2  # to learn a twist of any use
+_N_POINTS, _N_REPEATS = 8, 4
+
+
+def variance_within(values: Vector) -> float:
+    """Return the mean variance of (repeats, points) estimates, without the impossible points."""
+    values = values[:, np.isfinite(values).any(axis=0)]
+    if not (values.size and np.isfinite(values).all()):
+        return math.inf
+    with np.errstate(over="ignore"):
+        return float(values.var(axis=0, ddof=1).mean())
+
+
+def _needed(likelihood: Likelihood, variance: float, goal: float) -> int:
+    """Predict how many particles reach the `goal`. SQMC's variance falls as about N^-1.3."""
+    doublings = math.log2(min(max(variance / goal, 1.01), 64)) / 1.3
+    return likelihood.options.n_particles << math.ceil(doublings)
+
+
+@dataclass
+class Tuner:
+    """Exchanges the likelihood of an evaluator. It stays as it is if the user has fixed all."""
+
+    evaluator: Evaluator
+    twist: bool | str
+    most_particles: int | None
+    """None if their number was given."""
+    variance: float = field(default=math.inf, init=False)
+    """As last measured."""
+    _learnt_at: Vector | None = field(default=None, init=False)
+    _n_failures: int = field(default=0, init=False)
+    _may_learn_each: bool = field(default=True, init=False)
+
+    def __call__(
+        self,
+        centre: Vector,
+        axes: Vector,
+        goal: float,
+        known: float | None,
+        at_most: int = MOST_PARTICLES,
+    ) -> bool:
+        """Aim for a variance of `goal` around `centre`, and tell whether anything has changed.
+
+        The `axes` span about a standard error. The present variance may be `known`. The particles
+        are raised to `at_most`.
+        """
+        evaluator, before = self.evaluator, self.evaluator.likelihood
+        rng = np.random.default_rng(evaluator.seeds(1))
+        points = centre + rng.standard_normal((_N_POINTS, len(centre))) @ axes.T
+
+        def measured(likelihood: Likelihood) -> float:
+            values = evaluator(np.tile(points, (_N_REPEATS, 1)), likelihood)
+            return variance_within(values.reshape(_N_REPEATS, -1))
+
+        self.variance = measured(before) if known is None else known
+        needed = _needed(before, self.variance, goal) if self.most_particles else math.inf
+        is_wanted = self.twist is True or (self.variance > goal and needed > _CHEAP_PARTICLES)
+        if is_wanted and self._may_learn(centre, axes):
+            self._learnt_at = centre
+            twisted = before.twisted_at(centre, self.twist, *evaluator.seeds(1))
+            if twisted.is_twisted:
+                fewest = twisted.with_particles(self._fewest(before, FEWEST_PARTICLES))
+                self._prefer(fewest, measured(fewest), 0 if self.twist is True else 2)
+            elif before.is_twisted:  # the old one cannot be trusted here either
+                evaluator.likelihood, self.variance = twisted, measured(twisted)
+            self._n_failures += not evaluator.likelihood.is_twisted
+        while self.variance > goal:
+            now = evaluator.likelihood
+            n = now.options.n_particles
+            if (is_dear := n >= MANY_PARTICLES or not self.most_particles) and (
+                self.variance < max(goal, _TOLERABLE)
+            ):
+                break
+            if is_dear and now.twists and self._may_learn_each:
+                # A twist of the noise suits only its own parameters if the data are precise.
+                self._may_learn_each = False
+                own = replace(now, twists=(), learns=self.twist)
+                own = own.with_particles(self._fewest(now, 4 * FEWEST_PARTICLES))
+                if (variance := measured(own)) < self.variance / 4:
+                    evaluator.likelihood, self.variance = own, variance
+            elif n < (most := min(self.most_particles or 0, at_most)):
+                needed = _needed(now, self.variance, max(goal, _TOLERABLE * is_dear))
+                evaluator.likelihood = now.with_particles(
+                    min(needed, most, max(2 * n, MANY_PARTICLES))
+                )
+                self.variance = measured(evaluator.likelihood)
+            else:
+                break
+        return evaluator.likelihood is not before
+
+    def _fewest(self, likelihood: Likelihood, n: int) -> int:
+        return n if self.most_particles else likelihood.options.n_particles
+
+    def _may_learn(self, centre: Vector, axes: Vector) -> bool:
+        if not self.twist or self._n_failures >= _MOST_FAILURES or self.evaluator.likelihood.learns:
+            return False
+        if self._learnt_at is None:
+            return True
+        return bool(np.linalg.norm(np.linalg.pinv(axes) @ (centre - self._learnt_at)) > _REACH)
+
+    def _prefer(self, twisted: Likelihood, variance: float, cost: float) -> None:
+        """Take the `twisted` one if it is more precise for its time. Its particles `cost` more."""
+        now = self.evaluator.likelihood
+        share = twisted.options.n_particles / now.options.n_particles
+        if now.is_twisted or not cost or variance * share * cost < self.variance:
+            self.evaluator.likelihood, self.variance = twisted, variance

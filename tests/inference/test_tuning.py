@@ -1,0 +1,89 @@
+"""The likelihood that inference runs on, and how it is made precise enough."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import sqmc_xp as sx
+from sqmc_xp import distributions as dist
+from sqmc_xp.filtering.options import Options
+from sqmc_xp.inference.likelihood import Evaluator, Likelihood
+from sqmc_xp.inference.parameters import Space
+from sqmc_xp.inference.tuning import Tuner
+from sqmc_xp.qmc._streams import Stream
+from tests.inference.problems import Offset, local_level, local_level_log_likelihood
+from tests.montecarlo import assert_unbiased
+
+
+def likelihood_of(build, y, name="offset"):
+    return Likelihood.of(
+        build, y, Space({name: ()}, {}), Options.read(n_particles=32, seed=0), None
+    )
+
+
+def tuned(likelihood, z, deviation, twist="auto", most=2**13):
+    tuner = Tuner(Evaluator(likelihood, Stream(sx.get_backend(), 0, "test")), twist, most)
+    tuner(np.array([z]), np.array([[deviation]]), 0.05, None)
+    return tuner.evaluator
+
+
+def test_a_twist_from_other_parameters_leaves_the_estimates_unbiased(backend):
+    y = [[3.0, 4.0, 0.0], [-2.0]]
+    twisted = likelihood_of(Offset, sx.Panel(y)).twisted_at(np.zeros(1), True, 0)
+    assert all(twisted.twists)
+    found = twisted.with_particles(8)(np.full((60, 1), 0.8), range(60))
+    exact = stats.norm.logpdf(np.concatenate(y), 0.8, 2**0.5).sum()
+    assert_unbiased([each.log_likelihood for each in found], exact)
+
+
+OUTLIER = np.where(np.arange(20) == 12, 7.0, 0.0)
+
+
+def test_an_outlier_is_met_with_a_twist_or_else_with_particles():
+    twisted, plain = (
+        tuned(likelihood_of(Offset, OUTLIER), 0, 0.1, each) for each in ("auto", False)
+    )
+    assert twisted.likelihood.twists
+    assert not plain.likelihood.is_twisted
+    assert (
+        twisted.likelihood.options.n_particles <= 64 < 512 <= plain.likelihood.options.n_particles
+    )
+
+
+def test_what_the_user_has_fixed_stays():
+    likelihood = likelihood_of(Offset, OUTLIER)
+    assert tuned(likelihood, 0, 0.1, False, None).likelihood is likelihood
+
+
+def test_with_precise_data_each_point_learns_its_own_twist():
+    class Precise(Offset):
+        def transition(self, t, x_prev):
+            return dist.Normal(self.offset, 1.0)
+
+        def observation(self, t, x):
+            return dist.Normal(x, 1e-4)
+
+    y = np.array([0.5, 1.0, -1.0, 2.0])
+    evaluator = tuned(likelihood_of(Precise, y), 0, 0.5)
+    exact = stats.norm.logpdf(y, [0, 0.7, 0.7, 0.7]).sum()
+    assert evaluator(np.array([[0.7]]))[0] == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_model_that_fails_harms_no_other_point():
+    def build(level):
+        return local_level(level, 15099)
+
+    y = sx.datasets.nile()[:5]
+    good, bad = likelihood_of(build, y, "level")(np.array([[1469.0], [-1.0]]), [0, 1])
+    assert good.log_likelihood == pytest.approx(local_level_log_likelihood(y, 1469, 15099), abs=0.5)
+    assert bad.log_likelihood == -np.inf
+    assert "semi-definite" in bad.refusal
+    assert "'level': -1.0" in bad.refusal
+
+
+def test_a_sum_that_overflows_has_no_chance():
+    class Sharp(Offset):
+        def observation(self, t, x):
+            return dist.Normal(0 * x, 1e-154)
+
+    assert likelihood_of(Sharp, np.ones(9))(np.zeros((1, 1)), [0])[0].log_likelihood == -np.inf
