@@ -17,6 +17,7 @@ PEERS = {
     "particles": "particles==0.4",
     "smcx": "smcx==2.1.0",
     "cuthbert": "cuthbert==0.1.1",
+    "numpyro": "numpyro==0.22.0",
     "pypomp": "pypomp==1.1.0",
 }
 

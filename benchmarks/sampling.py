@@ -1,4 +1,4 @@
-"""Effective samples per second of PMMH on univariate stochastic volatility, on one core each."""
+"""Effective samples per second on univariate stochastic volatility, in one process each."""
 
 import itertools
 from typing import Any
@@ -16,7 +16,8 @@ def effective_samples(contenders: Contenders) -> dict[str, Any]:
     """Take turns, and add up each parameter's ESS and the seconds over the rounds."""
     import arviz
 
-    entries = {OURS: (OURS, 0)} | {f"particles, N={n}": ("particles", n) for n in PEER_SIZES}
+    entries = {OURS: (OURS, 0), "NumPyro's NUTS": ("numpyro", 0)}
+    entries |= {f"particles, N={n}": ("particles", n) for n in PEER_SIZES}
     sizes, times = dict.fromkeys(entries, 0), dict.fromkeys(entries, 0.0)
     for seed, (label, (library, n)) in itertools.product(range(ROUNDS), entries.items()):
         draws = contenders.run(library, Job("pmmh", n, d=1), seed=seed)
@@ -28,6 +29,6 @@ def effective_samples(contenders: Contenders) -> dict[str, Any]:
     figures = {label: float(np.min(sizes[label]) / times[label]) for label in entries}
     for label, figure in figures.items():
         print(f"  {label:20}{figure:5.2f} a second")
-    ours, *theirs = figures.values()
-    print(f"  ours is {ours / max(theirs):.1f} times the best of theirs")
+    ours, nuts, *theirs = figures.values()
+    print(f"  ours is {ours / max(theirs):.1f} times particles' best, and {ours / nuts:.1f} NUTS")
     return figures

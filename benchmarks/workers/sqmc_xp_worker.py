@@ -69,6 +69,12 @@ def prepare(job: Job, y: np.ndarray) -> Runner:
 
     if job.task == "filter":
         return lambda seed: {"log_likelihood": run_filter(seed, "none").log_likelihood}
+    if job.task == "twisted filter":
+        return lambda seed: {
+            "log_likelihood": sx.log_likelihood(model, y, n_particles=job.n, seed=seed)
+        }
+    if job.task == "smooth":
+        return lambda seed: {"mean": sx.smooth(model, y, n_particles=job.n, seed=seed).mean}
     if job.task == "filter and paths":
         return lambda seed: {"mean": sx.sample_paths(run_filter(seed, "auto"), seed=seed).mean}
     if job.task == "filter and marginals":
