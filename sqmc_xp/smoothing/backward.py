@@ -5,6 +5,7 @@ No N x N matrix is ever held whole.
 """
 
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from typing import Any
 
 from sqmc_xp.backends import Array
@@ -16,6 +17,8 @@ from sqmc_xp.backends.portable.backward import (
 )
 from sqmc_xp.distributions.gaussian import Gaussian
 from sqmc_xp.filtering.cloud import Cloud
+from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.sequence import Visitor
 from sqmc_xp.qmc._streams import Stream, to_ticks
 from sqmc_xp.smoothing import grid
 from sqmc_xp.smoothing.ancestry import require_density
@@ -140,6 +143,21 @@ class BackwardKernel:
         if is_scrutinising():
             self.transition.logpdf(loc, (n,))  # which names a bad parameter
         return backend.kernels.whiten(loc, scale, whitener, self.cloud.log_weights, targets)
+
+
+def run_backwards(
+    fk: Target[Any],
+    step_back: Callable[[Any, int], Any],
+    visit: Visitor,
+    cloud_of: Callable[[Any], Cloud] = attrgetter("cloud"),
+    **options: Any,
+) -> list[Table]:
+    """Make a `run_pass` from the last step to the first, and return its tables in time order."""
+    times = range(fk.n_steps)[::-1]
+    _, tables = run_pass(
+        fk.backend, step_back, None, times, visit=lambda t, new: visit(t, cloud_of(new)), **options
+    )
+    return [table[::-1] for table in tables]
 
 
 def _suits_a_grid(sources: GaussianSources) -> bool:

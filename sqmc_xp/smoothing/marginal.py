@@ -10,13 +10,13 @@ from sqmc_xp.backends import Array
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
-from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.passes import Table
 from sqmc_xp.filtering.reporting import AFTER_SMOOTHING, warn_if_degenerate
 from sqmc_xp.filtering.results import WeightedClouds
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.step import Generation
 from sqmc_xp.smoothing.ancestry import across_ties, totals_by_index
-from sqmc_xp.smoothing.backward import BackwardKernel
+from sqmc_xp.smoothing.backward import BackwardKernel, run_backwards
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -98,14 +98,5 @@ def steps_back(history: History, method: str) -> Callable[[Any, int], _Smoothed]
 def _backward_pass(
     history: History, method: str, visit: Visitor, progress: bool | None
 ) -> list[Table]:
-    times = range(history.filter.fk.n_steps)[::-1]
-    _, (table,) = run_pass(
-        history.filter.backend,
-        steps_back(history, method),
-        None,
-        times,
-        visit=lambda t, new: visit(t, new.cloud),
-        progress=progress,
-        label="smoothing",
-    )
-    return [table[::-1]]
+    step_back = steps_back(history, method)
+    return run_backwards(history.filter.fk, step_back, visit, progress=progress, label="smoothing")

@@ -17,7 +17,7 @@ from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget
-from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.passes import Table
 from sqmc_xp.filtering.reporting import warn_if_degenerate
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.filtering.setup import Filter
@@ -25,19 +25,20 @@ from sqmc_xp.filtering.step import Generation
 from sqmc_xp.filtering.watch import Watch
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed, to_ticks
-from sqmc_xp.smoothing.backward import BackwardKernel
+from sqmc_xp.smoothing.backward import BackwardKernel, run_backwards
 from sqmc_xp.smoothing.marginal import SmoothedMarginals
 from sqmc_xp.targets.reversed import NEEDS_A_DENSITY, ReversedTarget
 from sqmc_xp.targets.target import log_product
 
 
 class _Meeting(NamedTuple):
-    smoothed: Cloud
+    cloud: Cloud
+    """The smoothed one."""
     backward: Generation
 
     @property
     def summaries(self) -> tuple[Array, ...]:
-        return self.smoothed.summary, *self.backward.summaries
+        return self.cloud.summary, *self.backward.summaries
 
 
 def smooth_two_filter(
@@ -102,17 +103,9 @@ def _pass(
             return _Meeting(smoothed, Generation(smoothed))
         return _Meeting(smoothed, watch.step(later and later.backward, target.step_of(t)))
 
-    _, tables = run_pass(
-        target.backend,
-        step_back,
-        None,
-        range(target.n_steps)[::-1],
-        visit=lambda t, meeting: visit(t, meeting.smoothed),
-        watch=watch,
-        progress=progress,
-        label="smoothing",
+    tables = run_backwards(
+        target, step_back, visit, watch=watch, progress=progress, label="smoothing"
     )
-    tables = [table[::-1] for table in tables]
     warn_if_degenerate(tables, reverse.sampler.n, watch.collapses | history.collapses)
     return tables
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 from sqmc_xp import _arguments
@@ -10,11 +11,12 @@ from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import hilbert_sorted
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget, require_room
-from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.passes import Table
 from sqmc_xp.filtering.reporting import AFTER_SMOOTHING, warn_if_degenerate
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
 from sqmc_xp.qmc._streams import SeedLike, fixed_seed
 from sqmc_xp.smoothing.ancestry import across_ties
+from sqmc_xp.smoothing.backward import run_backwards
 from sqmc_xp.smoothing.paths import Paths
 from sqmc_xp.smoothing.sampling.continuous import between_particles, key_bits, require_continuous
 from sqmc_xp.smoothing.sampling.exact import draw_exactly
@@ -137,14 +139,8 @@ def _backward_pass(
             front = between_particles(filter, front, t, u)
         return front
 
-    _, (table, distinct) = run_pass(
-        backend,
-        step_back,
-        None,
-        range(filter.fk.n_steps)[::-1],
-        visit=lambda t, front: visit(t, front.states),
-        progress=progress,
-        label="sampling paths",
+    table, distinct = run_backwards(
+        filter.fk, step_back, visit, attrgetter("states"), progress=progress, label="sampling paths"
     )
     table[:, 1] = distinct[:, 0]
-    return [table[::-1]]
+    return [table]
