@@ -77,7 +77,7 @@ class Backend:
         self.batch_kernels = (RowByRow if kernels else BatchKernels)(self.kernels)
         self.name: str = getattr(xp, "__name__", "unnamed")
         self.dtype: Any = self.xp.float64
-        self._dtype_name = "float64"
+        self.dtype_name = "float64"
         self._array_type = type(example)
         self._host_dtype: Any = None  # of the NumPy arrays that it can use as they are
         self._on_host = isinstance(example, np.ndarray)
@@ -87,13 +87,13 @@ class Backend:
         self._synchronize = synchronize
 
     def __repr__(self) -> str:
-        return f"Backend({self.name!r}, device={self.device!r}, dtype={self._dtype_name!r})"
+        return f"Backend({self.name!r}, device={self.device!r}, dtype={self.dtype_name!r})"
 
     def _selected(self, name: str, dtype_name: str, device: str | int | None) -> "Backend":
         """Return a copy that remembers what the user asked for."""
         chosen = object.__new__(type(self))
         vars(chosen).update(vars(self))
-        chosen.name, chosen._dtype_name, chosen._asked_device = name, dtype_name, device
+        chosen.name, chosen.dtype_name, chosen._asked_device = name, dtype_name, device
         chosen.dtype = getattr(self.xp, dtype_name)
         chosen._host_dtype = np.dtype(dtype_name) if self._on_host else None
         return chosen
@@ -105,19 +105,14 @@ class Backend:
         return twin
 
     @property
-    def dtype_name(self) -> str:
-        """``"float64"`` or ``"float32"``."""
-        return self._dtype_name
-
-    @property
     def selection(self) -> tuple[str, str, str | int | None]:
         """The name, dtype and device by which another process can select it."""
-        return self.name, self._dtype_name, self._asked_device
+        return self.name, self.dtype_name, self._asked_device
 
     @property
     def itemsize(self) -> int:
         """The bytes in one real number."""
-        return 8 if self._dtype_name == "float64" else 4
+        return 8 if self.dtype_name == "float64" else 4
 
     def describe_device(self) -> str:
         """Name the device for a report."""
@@ -152,7 +147,7 @@ class Backend:
             return np.asarray(value if type(value) in _PLAIN else to_numpy(value), self.dtype)
         if self.owns(value):
             return value if value.dtype == self.dtype else self.xp.astype(value, self.dtype)
-        return self.constant(to_numpy(value).astype(self._dtype_name, copy=False))
+        return self.constant(to_numpy(value).astype(self.dtype_name, copy=False))
 
     def upload(self, host: NDArray[Any]) -> Array:
         """Return a host array on the device, in its own dtype. The two may share memory."""
@@ -169,7 +164,7 @@ class Backend:
     def snapshot(self, value: Any) -> Array:
         """Return a private, unchanging copy on the device. Integers stay integers."""
         host = np.array(to_numpy(value))
-        typed = host.astype(self._dtype_name) if host.dtype.kind == "f" else host.copy()
+        typed = host.astype(self.dtype_name) if host.dtype.kind == "f" else host.copy()
         moved = read_only(self.upload(typed))
         remember_host_twin(moved, host)
         return moved
@@ -190,7 +185,7 @@ class Backend:
 
         # SciPy's single-precision versions lose all their digits for large parameters.
         doubles = (to_numpy(argument).astype(float, copy=False) for argument in arguments)
-        result = getattr(scipy.special, name)(*doubles).astype(self._dtype_name, copy=False)
+        result = getattr(scipy.special, name)(*doubles).astype(self.dtype_name, copy=False)
         return self.upload(result)
 
     def free_memory(self) -> int:

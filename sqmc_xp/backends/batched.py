@@ -5,7 +5,7 @@ axis of *rows*, and each key is an int64 array (B,). A row's result does not dep
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,17 +20,14 @@ from sqmc_xp.backends.stages import Stages
 class BatchKernels(Stages):
     """The portable versions. Where one long cloud can stand for all, `single` does the work."""
 
+    # These definitions take a batch as they are.
+    sobol: Callable[..., Array] = staticmethod(points.sobol)
+    uniforms: Callable[..., Array] = staticmethod(points.uniforms)
+    strata = staticmethod(points.strata)
+    summarise = staticmethod(weights.summarise)
+
     def __init__(self, single: Kernels) -> None:
         self.single, self.gaussian_ppf = single, single.gaussian_ppf
-
-    def sobol(self, directions: Array, n: int, keys: Array, shuffle: bool, dtype: Any) -> Array:
-        return points.sobol(directions, n, keys, shuffle, dtype)
-
-    def uniforms(self, n: int, dim: int, keys: Array, like: Array) -> Array:
-        return points.uniforms(n, dim, keys, like)
-
-    def strata(self, n: int, keys: Array, systematic: bool, like: Array) -> Array:
-        return points.strata(n, keys, systematic, like)
 
     def gather(self, x: Array, indices: Array) -> Array:
         """`indices` may also be the same for all rows, with shape (n,)."""
@@ -38,9 +35,6 @@ class BatchKernels(Stages):
         flat = xp.reshape(indices + n * _row_numbers(x), (-1,))
         gathered = self.single.gather(_joined(x), flat)
         return xp.reshape(gathered, (n_rows, indices.shape[-1], *rest))
-
-    def summarise(self, x: Array, log_weights: Array) -> tuple[Array, Array]:
-        return weights.summarise(x, log_weights)
 
     def inverse_cdf(self, masses: Array, ticks: Array) -> Array:
         """Bisect in all rows at once, as `searchsorted` takes only one."""
@@ -68,11 +62,8 @@ class RowByRow(BatchKernels):
 
     def __init__(self, single: Kernels) -> None:
         super().__init__(single)
-        for name in ("sobol", "uniforms", "strata", "inverse_cdf", "summarise"):
+        for name in ("sobol", "uniforms", "strata", "inverse_cdf", "summarise", "hilbert_order"):
             setattr(self, name, partial(self._each, name))
-
-    def hilbert_order(self, x: Array, bits: int) -> Array:
-        return self._each("hilbert_order", x, bits)
 
     def _each(self, name: str, *arguments: Any) -> Any:
         key_place = {"sobol": 2, "uniforms": 2, "strata": 1}.get(name)

@@ -51,6 +51,6 @@ class FusedKernels(_FusedStages, Kernels):
 
 
 class FusedBatchKernels(_FusedStages, BatchKernels):
-    sobol = staticmethod(points.sobol)  # type: ignore[assignment]
-    uniforms = staticmethod(points.uniforms)  # type: ignore[assignment]
+    sobol = staticmethod(points.sobol)
+    uniforms = staticmethod(points.uniforms)
     summarise = staticmethod(summarise)
