@@ -109,14 +109,6 @@ class TwoSidedBinomial(Binomial):
         return operand(backend, self.n), operand(backend, self.p), operand(backend, self._q)
 
 
-class LogitBinomial(TwoSidedBinomial):
-    """A binomial law by its log-odds."""
-
-    def __init__(self, n: Any, log_odds: Array) -> None:
-        xp = array_namespace(log_odds)
-        super().__init__(n, 1 / (1 + xp.exp(-log_odds)), 1 / (1 + xp.exp(log_odds)))
-
-
 class NegativeBinomial(_Counts):
     """Failures before success number `n`, in trials of probability `p`, as in SciPy.
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp.backends import Array, Backend, get_backend
-from sqmc_xp.distributions.base import Distribution
 from sqmc_xp.distributions.componentwise import clamp
 from sqmc_xp.distributions.discrete import Binomial, TwoSidedBinomial, are_counts
 from sqmc_xp.distributions.parameters import (
@@ -22,17 +21,7 @@ from sqmc_xp.distributions.parameters import (
 )
 
 
-class _Trials(Parametric):
-    """Holds and checks the number of trials."""
-
-    _ranges: ClassVar[dict[str, Range]] = {"n": COUNT}
-    n: Any
-
-    def _complaint(self, *arguments: Any) -> str:
-        return super()._complaint(*arguments).replace("_Trials", "Multinomial")
-
-
-class Multinomial(Distribution):
+class Multinomial(Parametric):
     """How many of `n` trials fall in each of K categories.
 
     For competing risks, make staying one of the categories.
@@ -45,13 +34,15 @@ class Multinomial(Distribution):
     """
 
     is_discrete = _is_restricted = True
+    _ranges: ClassVar[dict[str, Range]] = {"n": COUNT}
+    n: Any
 
     def __init__(self, n: Any, probs: Any) -> None:
-        self._trials, self._probs = _Trials(), Probabilities("probs of Multinomial", probs)
-        self._trials._set_parameters(n)
-        if self._trials.dim != 1:
+        self._probs = Probabilities("probs of Multinomial", probs)
+        self._set_parameters(n)
+        if self.dim != 1:
             raise ValueError(
-                f"n of Multinomial must have a last axis of length 1, got {self._trials.dim}. "
+                f"n of Multinomial must have a last axis of length 1, got {self.dim}. "
                 + KEEP_THE_LAST_AXIS
             )
         self.dim = self._probs.count
@@ -69,7 +60,7 @@ class Multinomial(Distribution):
     def ppf(self, u: Array) -> Array:
         backend = get_backend()
         xp, u, (p, q) = backend.xp, self._points(backend, u), self._chances(backend)
-        left, columns = vector(backend, self._trials.n), []
+        left, columns = vector(backend, self.n), []
         for own in (slice(j, j + 1) for j in range(self.dim)):
             columns.append(TwoSidedBinomial(left, p[..., own], q[..., own]).ppf(u[..., own]))
             left = left - columns[-1]
@@ -87,7 +78,7 @@ class Multinomial(Distribution):
         return are_counts(self._points(get_backend(), x))
 
     def _fault(self) -> str | None:
-        return self._trials._fault() or self._probs.fault()
+        return super()._fault() or self._probs.fault()
 
     def _chances(self, backend: Backend) -> tuple[Array, Array]:
         """Return each category's chance, and that of a later one, given none of those before."""
@@ -101,7 +92,7 @@ class Multinomial(Distribution):
 
     def _given_those_before(self, x: Array) -> Binomial:
         backend = get_backend()
-        xp, n = backend.xp, vector(backend, self._trials.n)
+        xp, n = backend.xp, vector(backend, self.n)
         # An impossible count has no mass by its own law, and must leave the later laws valid.
         whole = xp.floor(clamp(backend, xp.where(xp.isfinite(x), x, 0.0), 0.0, math.inf))
         left = n - (xp.cumulative_sum(whole, axis=-1) - whole)

@@ -9,7 +9,7 @@ import numpy as np
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import Array, array_namespace, get_backend
 from sqmc_xp.distributions.circular import principal
-from sqmc_xp.distributions.discrete import LogitBinomial
+from sqmc_xp.distributions.discrete import TwoSidedBinomial
 from sqmc_xp.distributions.parameters import COUNT, FINITE, POSITIVE, Range
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
@@ -218,4 +218,5 @@ class BinomialAR(_LatentAutoregression):
 
     def observation(self, t: int, x: Array) -> dist.Distribution:
         n = self.n_trials[t] if self.n_trials.ndim else self.n_trials
-        return LogitBinomial(n, x)
+        xp = array_namespace(x)
+        return TwoSidedBinomial(n, 1 / (1 + xp.exp(-x)), 1 / (1 + xp.exp(x)))
