@@ -3,7 +3,7 @@
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,18 +19,8 @@ from sqmc_xp.smoothing.marginal import smooth_marginals
 PICTURE = Path("sqmc_xp_demo.png")
 _SERIES = ("GDP", "Investment")
 _N_RUNS = 10
+_STATE_ERROR = "error (sd) of a smoothed state"
 _CORRELATION = [[1, 0.8, 0, 0], [0.8, 1, 0, 0], [0, 0, 1, 0.8], [0, 0, 0.8, 1]]
-
-
-class _Study(NamedTuple):
-    """What repeated runs of one method showed."""
-
-    log_likelihood: float
-    filter_seconds: float
-    smoother_seconds: float
-    state_error: float
-    likelihood_error: float
-    least_ess: float
 
 
 def demo(n_particles: int) -> None:
@@ -63,21 +53,15 @@ def demo(n_particles: int) -> None:
     )
 
     print(f"\n{f'Without a twist, over {_N_RUNS} runs':38}{'SQMC':>10}{'SMC':>10}")
-    for label, field, form in (
-        ("log-likelihood", "log_likelihood", ".2f"),
-        ("error (sd) of the log-likelihood", "likelihood_error", ".4f"),
-        ("error (sd) of a smoothed state", "state_error", ".4f"),
-        ("least effective sample size", "least_ess", ".0f"),
-        ("filter, seconds", "filter_seconds", ".3f"),
-        ("smoother, seconds", "smoother_seconds", ".3f"),
-    ):
-        print(f"  {label:36}{getattr(sqmc, field):10{form}}{getattr(smc, field):10{form}}")
-    gain = (smc.state_error / sqmc.state_error) ** 2
+    for label, (value, decimals) in sqmc.items():
+        print(f"  {label:36}{value:10.{decimals}f}{smc[label][0]:10.{decimals}f}")
+    gain = (smc[_STATE_ERROR][0] / sqmc[_STATE_ERROR][0]) ** 2
     print(f"\nSMC would need about {gain:.0f} times the particles to smooth as accurately.")
     print(_save_picture(years, y, smoothed))
 
 
-def _study(model: StochasticVolatility, y: Any, n_particles: int, **options: Any) -> _Study:
+def _study(model: Any, y: Any, n_particles: int, **options: Any) -> dict[str, tuple[Any, int]]:
+    """Return what repeated runs of one method show, with the decimals to print of each."""
     means, log_likelihoods, seconds = [], [], []
     least_ess = float(n_particles)
     for seed in range(_N_RUNS):
@@ -90,14 +74,14 @@ def _study(model: StochasticVolatility, y: Any, n_particles: int, **options: Any
         means.append(smoothed.mean)
         log_likelihoods.append(run.log_likelihood)
     filter_seconds, smoother_seconds = np.median(seconds, axis=0)
-    return _Study(
-        float(np.mean(log_likelihoods)),
-        filter_seconds,
-        smoother_seconds,
-        state_error=float(np.sqrt(np.var(means, axis=0, ddof=1).mean())),
-        likelihood_error=float(np.std(log_likelihoods, ddof=1)),
-        least_ess=least_ess,
-    )
+    return {
+        "log-likelihood": (np.mean(log_likelihoods), 2),
+        "error (sd) of the log-likelihood": (np.std(log_likelihoods, ddof=1), 4),
+        _STATE_ERROR: (np.sqrt(np.var(means, axis=0, ddof=1).mean()), 4),
+        "least effective sample size": (least_ess, 0),
+        "filter, seconds": (filter_seconds, 3),
+        "smoother, seconds": (smoother_seconds, 3),
+    }
 
 
 def _save_picture(years: NDArray[Any], y: NDArray[Any], smoothed: Smoothed) -> str:
