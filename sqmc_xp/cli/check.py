@@ -111,10 +111,8 @@ def _tests(backend: Backend) -> Iterator[tuple[str, Callable[[], str | None]]]:
         yield label, partial(_departure, algorithm, exact.mean, exact.var)
 
     def grid_departure() -> str | None:
-        on_grid, dense = (
-            smooth_marginals(run(0), method="grid"),
-            smooth_marginals(run(0, in_blocks)),
-        )
+        on_grid = smooth_marginals(run(0), method="grid")
+        dense = smooth_marginals(run(0, in_blocks))
         gap = np.abs([on_grid.mean - dense.mean, on_grid.var - dense.var]).max()
         return None if gap < 1e-3 else f"off by {gap:.2g} from the sums over all pairs"
 

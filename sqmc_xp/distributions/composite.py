@@ -202,10 +202,7 @@ class Mixture(_Composite):
         xp, weights = backend.xp, self._weights.on(backend)
         with np.errstate(all="ignore"):
             terms = [xp.log(weights[..., k]) + each for k, each in enumerate(logs)]
-            total = terms[0]
-            for term in terms[1:]:
-                total = xp.logaddexp(total, term)
-        return total
+            return reduce(xp.logaddexp, terms)
 
     def _updated(self, weights: Array, head: Array) -> Array:
         """Reweigh the components by the last of the leading axes `head`, given the others."""

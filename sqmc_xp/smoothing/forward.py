@@ -59,12 +59,8 @@ def smooth_forward(
     Gerber & Chopin (2017), section 4.
     """
     filter = Filter.prepare(model, y, Options.for_one_pass(options))
-    backend, fk, n, gather = (
-        filter.backend,
-        filter.fk,
-        filter.sampler.n,
-        filter.backend.kernels.gather,
-    )
+    backend, fk, n = filter.backend, filter.fk, filter.sampler.n
+    gather = backend.kernels.gather
     if (length := fk.dim * fk.n_steps) > MOST_COORDINATES:
         raise ValueError(
             f"smooth_forward takes d * T up to {MOST_COORDINATES}, got {fk.dim} * {fk.n_steps}. "

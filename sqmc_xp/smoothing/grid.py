@@ -99,12 +99,8 @@ class Grid:
 
 def grid_sums(grid: Grid, target_weights: Array) -> Array | None:
     """Return what `gaussian_sums` would, or None if some of it is beyond the grid's reach."""
-    backend, xp, centres, weights = (
-        grid.backend,
-        grid.backend.xp,
-        grid.sources.centres,
-        grid.weights,
-    )
+    backend, xp = grid.backend, grid.backend.xp
+    centres, weights = grid.sources.centres, grid.weights
     totals = grid.read(grid.targets, grid.spread(centres, weights))
     is_far = totals < grid.least_sum * grid.total
     shares = xp.where(is_far, 0.0, target_weights / totals)

@@ -34,8 +34,6 @@ def chain(
         proposed = kernel.log_densities(candidates, targets)
         failed = failed | ~((proposed < math.inf) & (current < math.inf))
         accept = log_u < proposed - current
-        indices, current = (
-            xp.where(accept, candidates, indices),
-            xp.where(accept, proposed, current),
-        )
+        indices = xp.where(accept, candidates, indices)
+        current = xp.where(accept, proposed, current)
         yield xp.where(failed, -1, indices)
