@@ -23,6 +23,7 @@ from sqmc_xp.errors import (
 from sqmc_xp.filtering.batch import particle_filter
 from sqmc_xp.filtering.forecasting import forecast
 from sqmc_xp.filtering.online import OnlineFilter
+from sqmc_xp.filtering.predictions import predictions
 from sqmc_xp.inference.batches import log_likelihood, log_likelihoods
 from sqmc_xp.inference.gibbs import particle_gibbs
 from sqmc_xp.inference.maximum_likelihood import fit
@@ -71,6 +72,7 @@ __all__ = [
     "particle_gibbs",
     "plot",
     "pmmh",
+    "predictions",
     "qmc",
     "register_backend",
     "replicate",

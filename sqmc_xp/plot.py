@@ -1,18 +1,22 @@
 """Pictures of results. Each function draws on the axes `ax`, or on new ones, and returns them.
+`checks` fills a whole figure.
 
 They need matplotlib, which the extra ``plot`` installs. Time is the data's own index, if it
 had one of dates, durations or numbers.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import betaincinv, ndtri
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import activated
+from sqmc_xp.backends import Array, activated
 from sqmc_xp.filtering.forecasting import Forecast
-from sqmc_xp.filtering.results import Marginals, WeightedClouds, clouds_of
+from sqmc_xp.filtering.predictions import Predictions
+from sqmc_xp.filtering.results import Marginals, WeightedClouds, clouds_of, image_of
 from sqmc_xp.inference.profiles import Profile
 from sqmc_xp.observations.labels import Labels
 from sqmc_xp.observations.reading import read_observations
@@ -20,17 +24,20 @@ from sqmc_xp.smoothing.paths import Paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-__all__ = ["ess", "forecast", "gain", "paths", "profile", "states"]
+__all__ = ["checks", "ess", "forecast", "gain", "paths", "profile", "states"]
 
 _LEVELS = (0.5, 0.9)
+_MOST_LAGS = 30
+_BAND: dict[str, Any] = {"color": "0.85", "linewidth": 0}
 _NAMED_BY_USER = "sqmc_xp"
 _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 def states(
     result: Marginals,
-    component: int | str = 0,
+    component: int | str | Callable[[Array], Array] = 0,
     *,
     levels: Any = _LEVELS,
     truth: Any = None,
@@ -44,23 +51,29 @@ def states(
     ----------
     result
         Of a filter or of any smoother.
-    component : int or str
-        A coordinate's number, or one of the model's `state_names`.
+    component : int, str or callable
+        A coordinate's number, one of the model's `state_names`, or a function from particles
+        (N, d), on the backend, to one number for each.
     levels : sequence of float
         The probability inside each band. With none, the result needs no history.
     truth, data : array_like, shape (T,) or (T, k), optional
-        Drawn as a line and as dots. Of several columns, number `component` is taken.
+        Drawn as a line and as dots. Of several columns, number `component` is taken, so a
+        function needs a single column.
     label : str
         Names the mean in the legend, to tell results apart on shared axes.
     ax : matplotlib axes, optional
     """
     _require("result", result, Marginals, "a filter or a smoother")
-    component = _component(result, component)
+    column = None if callable(component) else _component(result, component)
     extras = [
-        (name, _column(name, values, component, len(result.mean)), style)
+        (name, _column(name, values, column, len(result.mean)), style)
         for name, values, style in (("truth", truth, "k-"), ("data", data, "k."))
         if values is not None
     ]
+    if callable(component):
+        name = getattr(component, "__name__", "")
+        result = image_of(result, component, name if name.isidentifier() else "f(state)")
+    component = column or 0
     ax = _axes(ax)
     times = _times(ax, clouds_of(result).labels, len(result.mean))
     _draw_bands(ax, times, result, component, levels, label)
@@ -166,14 +179,69 @@ def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def checks(
+    predictions: Predictions,
+    component: int = 0,
+    *,
+    levels: Any = _LEVELS,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """Show whether the model fits one `component` of the observations, in three panels.
+
+    They are the data within their one-step bands, the residuals' quantiles against the normal
+    law's, and the autocorrelations of the residuals and of their squares. Under the true model,
+    each point of the last two lies in its grey band with a chance of about 95%.
+    """
+    _require("predictions", predictions, Predictions, "sx.predictions")
+    half = predictions.observations
+    component = _component(half, component)
+    residuals = predictions.residuals[:, component]
+    if np.isfinite(residuals).sum() < 3:
+        raise ValueError(f"component {component} of y must have at least 3 observed values")
+    figure = _figure(6.5) if figure is None else figure
+    panels = figure.subplot_mosaic([["data", "data"], ["quantiles", "lags"]])
+    ax, labels = panels["data"], clouds_of(half).labels
+    times = _times(ax, labels, len(residuals))
+    _draw_bands(ax, times, half, component, levels, "predicted mean")
+    ax.plot(times, predictions.y[:, component], "k.", markersize=3, alpha=0.6, label="data")
+    _finished(ax, labels, f"observation {component}")
+    _draw_quantiles(panels["quantiles"], np.sort(residuals[np.isfinite(residuals)]))
+    _draw_autocorrelations(panels["lags"], residuals)
+    return figure
+
+
+def _draw_quantiles(ax: "Axes", ascending: NDArray[Any]) -> None:
+    ranks = np.arange(1, len(ascending) + 1)  # a uniform's order statistics have beta laws
+    low, middle, high = ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]]))
+    ax.fill_between(middle, low, high, **_BAND)
+    ax.plot(middle, ascending, ".", markersize=4)
+    ax.set(xlabel="normal quantile", ylabel="residual")
+
+
+def _draw_autocorrelations(ax: "Axes", residuals: NDArray[Any]) -> None:
+    is_seen = np.isfinite(residuals)
+    lags = np.arange(1, min(len(residuals) // 4 + 1, _MOST_LAGS) + 1)
+    n_pairs = np.array([np.sum(is_seen[lag:] & is_seen[:-lag]) for lag in lags])
+    lags, n_pairs = lags[n_pairs > 0], n_pairs[n_pairs > 0]
+    ax.fill_between(lags, -1.96 / np.sqrt(n_pairs), 1.96 / np.sqrt(n_pairs), **_BAND)
+    for name, values, style in (("residuals", residuals, "o"), ("squares", residuals**2, "x")):
+        gaps = np.nan_to_num(values - np.nanmean(values))
+        covariances = np.array([gaps[lag:] @ gaps[:-lag] for lag in lags]) / n_pairs
+        ax.plot(lags, covariances / (np.nanvar(values) or np.nan), style, markersize=4, label=name)
+    ax.set(xlabel="lag", ylabel="autocorrelation")
+    ax.legend(ncols=2, fontsize="small")
+
+
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+    return _figure(3.5).subplots() if ax is None else ax
+
+
+def _figure(height: float) -> "Figure":
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("sqmc_xp.plot needs matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(figsize=(9, 3.5), layout="constrained")[1]
+    return pyplot.figure(figsize=(9, height), layout="constrained")
 
 
 def _draw_bands(
@@ -243,9 +311,14 @@ def _component(result: Marginals, component: int | str) -> int:
     return _arguments.integer("component", component, least=0, most=result.mean.shape[1] - 1)
 
 
-def _column(name: str, values: Any, component: int, n_rows: int | None = None) -> NDArray[Any]:
+def _column(
+    name: str, values: Any, component: int | None, n_rows: int | None = None
+) -> NDArray[Any]:
+    """Return a table's only column, or else the one of that number."""
     table = read_observations(values, check_gaps=False).values
-    if n_rows not in (None, len(table)) or 1 < table.shape[1] <= component:
+    column = 0 if table.shape[1] == 1 else component
+    if n_rows not in (None, len(table)) or column is None or column >= table.shape[1]:
         rows = "" if n_rows is None else f"{n_rows} rows and "
-        raise ValueError(f"{name} must have {rows}a column {component}, got shape {table.shape}")
-    return table[:, component if table.shape[1] > 1 else 0]
+        wanted = "one column" if component is None else f"a column {component}"
+        raise ValueError(f"{name} must have {rows}{wanted}, got shape {table.shape}")
+    return table[:, column]

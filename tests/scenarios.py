@@ -177,6 +177,11 @@ def forecasting(n_steps, seed):
     return [ahead.states.mean, ahead.observations.var, ahead.observations.quantile(0.3)]
 
 
+def predicting(n_steps, seed):
+    predicted = sx.predictions(filtered(with_gaps(THREE_D))(n_steps, seed), seed=seed)
+    return [predicted.states.mean, predicted.observations.var, np.nan_to_num(predicted.pit)]
+
+
 class Steered(Autoregression):
     def simulate_transition(self, t, x_prev, draw, y_prev):
         return draw(dist.VonMises(x_prev + y_prev, 2.0))
@@ -228,6 +233,7 @@ SCENARIOS = {
     "heston": filtering(built_in(sx.models.Heston(0, 2, 0.3, 0.5, -0.5, dt=0.1, n_substeps=3))),
     "feedback": feedback,
     "forecast": forecasting,
+    "predictions": predicting,
     "gibbs": gibbs,
     "paths-mixed": smoothing(named("nile"), paths(points="mixed"), method="smc"),
     "paths-continuous": smoothing(named("three_d"), paths(method="continuous")),

@@ -102,3 +102,31 @@ def test_an_axis_has_the_values_that_its_name_stands_for(ax, index, times, label
     sx.plot.states(run_on(index), ax=ax)
     ax.figure.draw_without_rendering()
     assert (list(ax.lines[0].get_xdata()), ax.get_xlabel()) == (list(times), label)
+
+
+def test_states_draws_a_function_of_the_state(backend, ax):
+    def doubled(x):
+        return 2 * x[..., 1]
+
+    run = run_on()
+    sx.plot.states(run, doubled, levels=[0.8], ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 2 * run.mean[:, 1], atol=1e-5)
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    bounds = 2 * run.quantile([0.1, 0.9])[..., 1]
+    np.testing.assert_array_equal(np.unique(heights), np.unique(bounds))
+    assert ax.get_ylabel() == "doubled"
+
+
+@pytest.mark.parametrize(
+    ("function", "extras", "words"),
+    [
+        (lambda x: x, {}, "one real number"),
+        (lambda x: 1j * x[..., 0], {}, "one real number"),
+        (lambda x: x[0], {}, "a value for each particle"),
+        (lambda x: x[..., 0] * np.nan, {}, "NaN or infinite.*t=0"),
+        (lambda x: x[..., 0], {"truth": np.zeros((6, 3))}, "one column"),
+    ],
+)
+def test_a_function_that_cannot_be_drawn(ax, function, extras, words):
+    with pytest.raises(ValueError, match=words):
+        sx.plot.states(run_on(), function, ax=ax, **extras)

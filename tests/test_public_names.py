@@ -15,7 +15,7 @@ PUBLIC = {
         Backend BackendUnavailableError DataError DegeneracyWarning DegenerateWeightsError
         FeynmanKac ModelError OnlineFilter Panel SqmcError StateSpaceModel array_namespace asarray
         available_backends datasets distributions fit forecast get_backend kalman_smoother
-        log_likelihood log_likelihoods models
+        log_likelihood log_likelihoods models predictions
         particle_filter particle_gibbs plot pmmh qmc register_backend replicate sample_paths
         set_backend simulate smc2 smooth smooth_additive smooth_fixed_lag smooth_forward
         smooth_marginals smooth_two_filter to_numpy use_backend""",
@@ -27,7 +27,7 @@ PUBLIC = {
         BearingsOnly BinomialAR LinearGaussian NonlinearGrowth PoissonAR StochasticVolatility
         ThetaLogistic SIR Heston""",
     "sqmc_xp.qmc": "hilbert_argsort hilbert_cells hilbert_keys sobol",
-    "sqmc_xp.plot": "ess forecast gain paths profile states",
+    "sqmc_xp.plot": "checks ess forecast gain paths profile states",
     "sqmc_xp.datasets": "nile us_growth",
 }
 

@@ -58,6 +58,10 @@ class Distribution:
         eps = float(xp.finfo(u.dtype).eps)
         return self.ppf(xp.where(u < eps**2, eps**2, xp.where(u > 1 - eps, 1 - eps, u)))
 
+    def _as_drawn(self, x: Array) -> Array:
+        """Return the points as `ppf` would give them. An angle has many other names."""
+        return x
+
     def _may_have_density(self) -> bool:
         """Return `has_density`, or true if finding out would mean waiting for the device."""
         return self.has_density

@@ -51,6 +51,9 @@ class VonMises(Componentwise):
             backend, loc + math.tau * turns + xp.copysign(gap, level - 0.5), -math.pi, math.pi
         )
 
+    def _as_drawn(self, x: Array) -> Array:
+        return principal(x)
+
     def _mode(self, backend: Backend, loc: Array, kappa: Array) -> Array:
         return loc
 

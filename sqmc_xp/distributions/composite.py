@@ -97,6 +97,9 @@ class Independent(_Composite):
     def _covers(self, x: Array) -> Array:
         return reduce(operator.and_, (part._covers(piece) for part, piece in self._split(x)))
 
+    def _as_drawn(self, x: Array) -> Array:
+        return _joined([part._as_drawn(piece) for part, piece in self._split(x)])
+
     def _split(self, x: Array) -> list[tuple[Distribution, Array]]:
         x = self._points(get_backend(), x)
         return [(part, x[..., own]) for part, own in zip(self._parts, self._slices, strict=True)]
@@ -153,6 +156,9 @@ class Mixture(_Composite):
 
     def _covers(self, x: Array) -> Array:
         return reduce(operator.or_, (part._covers(x) for part in self._parts))
+
+    def _as_drawn(self, x: Array) -> Array:
+        return reduce(lambda x, part: part._as_drawn(x), self._parts, x)
 
     def log_bound(self) -> Array:
         return self._log_average([log_bound_of(part) for part in self._parts])

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc_xp import _arguments
-from sqmc_xp.backends import Array, activated
+from sqmc_xp.backends import Array
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import fits_budget
 from sqmc_xp.filtering.online import OnlineFilter, continuation_of
 from sqmc_xp.filtering.passes import Table, run_pass
 from sqmc_xp.filtering.results import WeightedClouds
-from sqmc_xp.filtering.sequence import CloudSequence, Visitor
+from sqmc_xp.filtering.sequence import CloudSequence, Pass, Visitor
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.observations.series import Series
@@ -43,7 +43,7 @@ class _Ahead(NamedTuple):
     paths: Array | None
     """Which path each of them is on."""
     result: Cloud
-    """The states or the observations, in the order of the paths."""
+    """The states beside the observations, in the order of the paths."""
     drawn: Array | None = None
     """The observations, in the filter's order."""
 
@@ -75,21 +75,35 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
 
 def forecast_from(filter: Filter, last: Cloud, n_steps: int, seed: SeedLike) -> Forecast:
     """Carry a filter that is `continued` on from its `last` cloud."""
-    backend = filter.backend
+    filter = always_resampling(filter, seed)
+    return Forecast(*states_and_observations(filter, partial(_predict, filter, last))[:2])
+
+
+def always_resampling(filter: Filter, seed: SeedLike) -> Filter:
+    """Return the filter on another seed, with equal weights after a step without data."""
     options = replace(filter.options, seed=fixed_seed(seed), ess_threshold=1.0)
-    with activated(backend):
-        filter = replace(filter, options=options, sampler=options.sampler(backend, filter.fk.dim))
-    assert isinstance(filter.fk, StateSpaceTarget)
-    n_bytes = n_steps * options.n_particles * (filter.fk.dim + filter.fk.y.dim + 2)
-    holds = fits_budget(backend, n_bytes * backend.itemsize)
+    return filter.with_options(options)
 
-    def half(name: str) -> WeightedClouds:
-        clouds, _ = CloudSequence.record(filter, partial(_predict, filter, last, name), holds=holds)
-        if name == "observations":
-            clouds = replace(clouds, labels=replace(clouds.labels, names=None))
-        return WeightedClouds(backend=backend, seed=options.seed, _clouds=clouds)
 
-    return Forecast(half("states"), half("observations"))
+def states_and_observations(
+    filter: Filter, run: Pass
+) -> tuple[WeightedClouds, WeightedClouds, list[Table]]:
+    """Make a pass whose particles are a state and an observation side by side, and part them."""
+    fk, backend = filter.fk, filter.backend
+    assert isinstance(fk, StateSpaceTarget)
+    n_numbers = len(fk.y.values) * filter.sampler.n * (fk.dim + fk.y.dim + 3)
+    holds = fits_budget(backend, n_numbers * backend.itemsize)
+    joint, tables = CloudSequence.record(filter, run, holds=holds)
+
+    def half(columns: slice, names: tuple[str, ...] | None) -> WeightedClouds:
+        clouds = joint.mapped(partial(_columns, columns), names)
+        return WeightedClouds(backend=backend, seed=filter.options.seed, _clouds=clouds)
+
+    return half(slice(fk.dim), filter.labels.names), half(slice(fk.dim, None), None), tables
+
+
+def _columns(which: slice, cloud: Cloud) -> Array:
+    return cloud.particles[:, which]
 
 
 def continued(filter: Filter, n_steps: int) -> Filter:
@@ -101,9 +115,7 @@ def continued(filter: Filter, n_steps: int) -> Filter:
     return replace(filter, fk=fk.with_data(unseen), labels=labels)
 
 
-def _predict(
-    filter: Filter, last: Cloud, half: str, visit: Visitor, progress: bool | None
-) -> list[Table]:
+def _predict(filter: Filter, last: Cloud, visit: Visitor, progress: bool | None) -> list[Table]:
     fk, backend, gather = filter.fk, filter.backend, filter.backend.kernels.gather
     assert isinstance(fk, StateSpaceTarget)
     noise = SobolSet(backend, filter.sampler.n, fk.y.dim)
@@ -120,12 +132,10 @@ def _predict(
         )
         cloud, parents = generation.cloud, generation.parents(backend)
         paths = backend.arange(filter.sampler.n) if t == first else gather(before.paths, parents)
-        drawn = None
-        if half == "observations" or fk.taking_y_prev:
-            now = fk.after(gather(before.drawn, parents)) if feeds_back else fk
-            law = now.observation(t, gather(before.cloud.particles, parents), cloud.particles)
-            drawn = law.ppf(noise.by_rank(stream.key(t)))
-        values = drawn if half == "observations" else cloud.particles
+        now = fk.after(gather(before.drawn, parents)) if feeds_back else fk
+        law = now.observation(t, gather(before.cloud.particles, parents), cloud.particles)
+        drawn = law.ppf(noise.by_rank(stream.key(t)))
+        values = backend.xp.concat([cloud.particles, drawn], axis=-1)
         by_path = backend.kernels.unsort(values, paths)
         return _Ahead(cloud, paths, Cloud.weighted(backend, by_path, cloud.log_weights), drawn)
 

@@ -97,12 +97,7 @@ class Marginals:
         backend = self.backend
 
         def average(cloud: Cloud) -> Array:
-            values = f(read_only(cloud.live_particles(backend)))
-            if getattr(values, "shape", ())[:1] != (self._clouds.size,):
-                raise ValueError(
-                    f"f must return a value for each particle, shape ({self._clouds.size}, ...), "
-                    f"got shape {getattr(values, 'shape', ())}; write x[..., 0] for a component"
-                )
+            values = self._values(f, cloud)
             weights = backend.xp.reshape(cloud.weights, (-1,) + (1,) * (values.ndim - 1))
             return backend.xp.sum(
                 weights * (values if is_complex(values) else backend.real(values)), axis=0
@@ -138,6 +133,15 @@ class Marginals:
             return frame(columns)
         return frame(columns, range(first, first + len(self.mean)) if index is None else index)
 
+    def _values(self, f: Callable[[Array], Array], cloud: Cloud) -> Array:
+        values = f(read_only(cloud.live_particles(self.backend)))
+        if getattr(values, "shape", ())[:1] != (self._clouds.size,):
+            raise ValueError(
+                f"f must return a value for each particle, shape ({self._clouds.size}, ...), "
+                f"got shape {getattr(values, 'shape', ())}; write x[..., 0] for a component"
+            )
+        return values
+
     def _columns(self, which: int | slice) -> NDArray[np.float64]:
         view: NDArray[np.float64] = read_only(self._clouds.summaries[:, which])
         return view
@@ -153,6 +157,29 @@ def is_complex(values: Array) -> bool:
 def clouds_of(result: Marginals) -> CloudSequence:
     """Return what is behind a result, for the rest of the library to work on."""
     return result._clouds
+
+
+def image_of(result: Marginals, f: Callable[[Array], Array], name: str) -> Marginals:
+    """Return the laws of ``f(x_t)``, which is one real number."""
+    backend = result.backend
+
+    def column(cloud: Cloud) -> Array:
+        values = result._values(f, cloud)
+        if values.shape[1:] not in ((), (1,)) or is_complex(values):
+            raise ValueError(
+                f"the function must give one real number for each particle, and gave "
+                f"{values.dtype} of shape {values.shape}"
+            )
+        return backend.xp.reshape(backend.real(values), (-1, 1))
+
+    image = Marginals(
+        backend=backend, seed=result.seed, _clouds=result._clouds.mapped(column, (name,))
+    )
+    if not (is_finite := np.isfinite(image.mean[:, 0])).all():
+        raise ValueError(
+            f"the function is NaN or infinite for some particles at t={is_finite.argmin()}"
+        )
+    return image
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,7 +1,7 @@
 """The clouds behind a result, which are either held or computed again when they are needed."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -72,6 +72,28 @@ class CloudSequence:
         """Bring those to the host."""
         values = to_numpy(self.stacked(function))
         return values.astype(np.result_type(values, np.float64))
+
+    def mapped(
+        self, function: Callable[[Cloud], Array], names: tuple[str, ...] | None
+    ) -> "CloudSequence":
+        """Return the sequence whose particles are the (N, k) values of `function`."""
+        image = partial(_image, self.backend, function)
+        source = partial(_show, self.source, image) if callable(self.source) else self.each(image)
+        images = replace(self, labels=replace(self.labels, names=names), source=source)
+        summaries = images.collect(lambda cloud: cloud.summary)
+        variances = summaries[:, summaries.shape[1] // 2 + 1 :]
+        variances[np.isnan(variances)] = np.inf  # they have overflowed
+        return replace(images, summaries=summaries)
+
+
+def _image(backend: Backend, function: Callable[[Cloud], Array], cloud: Cloud) -> Cloud:
+    return Cloud.weighted(backend, function(cloud), cloud.log_weights)
+
+
+def _show(
+    source: Callable[[Visitor], object], image: Callable[[Cloud], Cloud], visit: Visitor
+) -> None:
+    source(lambda t, cloud: visit(t, image(cloud)))
 
 
 def _replay(run: Pass, summaries: Table, visit: Visitor) -> None:

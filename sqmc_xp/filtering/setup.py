@@ -42,6 +42,13 @@ class Filter:
     def backend(self) -> Backend:
         return self.fk.backend
 
+    def with_options(self, options: Options) -> "Filter":
+        """Return the same model and data under another seed, size or threshold."""
+        with activated(self.backend):
+            return replace(
+                self, options=options, sampler=options.sampler(self.backend, self.fk.dim)
+            )
+
     def step(self, previous: Generation | None, t: int, families: Array = None) -> Generation:
         return step(self.fk, self.sampler, previous, t, families)
 

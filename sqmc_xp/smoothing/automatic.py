@@ -153,11 +153,7 @@ def smooth(
 def _replicates(filter: Filter, count: int) -> list[Filter]:
     with activated(backend := filter.backend):
         seeds = map(Stream(backend, filter.options.seed, "replicates").child_seed, range(count))
-        options = (replace(filter.options, seed=seed) for seed in seeds)
-        return [
-            replace(filter, options=own, sampler=own.sampler(backend, filter.fk.dim))
-            for own in options
-        ]
+        return [filter.with_options(replace(filter.options, seed=seed)) for seed in seeds]
 
 
 class _Pooled(NamedTuple):
