@@ -1,7 +1,7 @@
 """The log-likelihoods of many models or series, by filters that run in batches."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -14,19 +14,14 @@ from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.options import MethodOptions, Options
 from sqmc_xp.filtering.reporting import AFTER_FILTERING, handful, warn, warn_if_degenerate
-from sqmc_xp.filtering.rows import Row
+from sqmc_xp.filtering.rows import Outcome, Row
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.inference.batching import child_seeds, rows_of, run_rows
+from sqmc_xp.inference.batching import built_together, child_seeds, rows_of, run_rows
+from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import SeedLike
-from sqmc_xp.targets.fingerprint import fingerprint
-from sqmc_xp.twisting.choice import (
-    is_twisted,
-    read_twist,
-    twisted,
-    with_lookahead,
-)
+from sqmc_xp.twisting.choice import is_twisted, read_twist, twisted, with_lookahead
 
 
 def log_likelihood(
@@ -55,7 +50,8 @@ def log_likelihood(
     settings = Options.for_one_pass(dict(options, n_particles=n_particles, seed=seed))
     twist = read_twist(twist)
     if isinstance(y, Panel):
-        return math.fsum(_estimates(rows_of(model, y, settings.seed, ""), settings, twist, None))
+        found = _outcomes(rows_of(model, y, settings.seed, ""), settings, twist, None)
+        return math.fsum(_estimates(found, settings))
     try:
         if not is_twisted(filter := twisted(Filter.prepare(model, y, settings), twist)):
             return run_filter(filter, "none", None).log_likelihood
@@ -108,35 +104,31 @@ def log_likelihoods(
         raise TypeError(f"build must be a function from parameters to a model, got {build!r}")
     settings = Options.for_one_pass(dict(options, n_particles=n_particles, seed=seed))
     data = y if y is None or isinstance(y, Panel) else read_observations(y)
-    seeds, rows = child_seeds(settings.seed), []
-    for i, (name, model) in enumerate(_built(build, _by_row(params))):
-        rows += rows_of(model, data, seeds(i), name)
-    terms = _estimates(rows, settings, read_twist(twist), n_jobs).reshape(
-        -1, len(y) if isinstance(y, Panel) else 1
-    )
-    return np.array([math.fsum(row) for row in terms])
+    twist, columns, seeds = read_twist(twist), _columns(params), child_seeds(settings.seed)
 
-
-def _built(build: Callable[..., Any], table: list[dict[str, Any]]) -> Iterator[tuple[str, Any]]:
-    """Yield each row's name and model. All are built before any runs, so none may change."""
-    for i, values in enumerate(table):
+    def make(i: int) -> list[Row]:
+        values = {name: own[i] if own.ndim > 1 else own.item(i) for name, own in columns.items()}
         name = f"row {i} ({', '.join(map(_shown, values.items()))})"
         try:
             model = build(**values)
         except Exception as error:
             raise ModelError(f"in {name}: build raised {type(error).__name__}: {error}") from error
-        if i == 0:
-            first = partial(fingerprint, [model], getattr(build, "__module__", None) or "")
-            before = first()
-        elif (i.bit_count() == 1 or i == len(table) - 1) and first() != before:
-            raise ModelError(
-                f"by {name}, build has changed the model that it returned for row 0. It must make "
-                "a new model each time, with new arrays, and set no global that the model reads."
-            )
-        yield name, model
+        return rows_of(model, data, seeds(i), name)
+
+    def alone(i: int) -> list[tuple[str, Outcome]]:
+        return _outcomes(make(i), settings, twist, 1)
+
+    if (built := built_together(build, columns.values(), make)) is not None:
+        found = _outcomes([row for own in built for row in own], settings, twist, n_jobs)
+    else:
+        n_rows = len(next(iter(columns.values())))
+        jobs = [partial(alone, i) for i in range(n_rows)]
+        found = [each for own in run_all(jobs, n_jobs) for each in own]
+    terms = _estimates(found, settings).reshape(-1, len(y) if isinstance(y, Panel) else 1)
+    return np.array([math.fsum(row) for row in terms])
 
 
-def _by_row(params: Any) -> list[dict[str, Any]]:
+def _columns(params: Any) -> dict[str, NDArray[Any]]:
     if not hasattr(params, "keys"):
         raise TypeError(f"params must be a dict of arrays, got {type(params).__name__}")
     columns = {name: np.array(to_numpy(values)) for name, values in dict(params).items()}
@@ -146,8 +138,7 @@ def _by_row(params: Any) -> list[dict[str, Any]]:
             f"params must be arrays whose leading axis, the rows, has one length; got {shapes}. "
             "Fix a parameter that all rows share in build, by functools.partial say."
         )
-    lists = (column.tolist() if column.ndim == 1 else column for column in columns.values())
-    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+    return columns
 
 
 def _shown(item: tuple[str, Any]) -> str:
@@ -155,17 +146,19 @@ def _shown(item: tuple[str, Any]) -> str:
     return f"{name}={'[...]' if isinstance(value, np.ndarray) else value}"
 
 
-def _estimates(
+def _outcomes(
     rows: Sequence[Row], options: Options, twist: bool | str, n_jobs: int | None
-) -> NDArray[np.float64]:
+) -> list[tuple[str, Outcome]]:
     outcomes = run_rows(rows, options, twist, n_jobs)
-    if few := [
-        k for k, each in enumerate(outcomes) if each.least_ess < handful(options.n_particles)
-    ]:
-        _, ess, t, *_ = outcomes[first := few[0]]
+    return [(row.name, outcome) for row, outcome in zip(rows, outcomes, strict=True)]
+
+
+def _estimates(found: list[tuple[str, Outcome]], options: Options) -> NDArray[np.float64]:
+    if few := [each for each in found if each[1].least_ess < handful(options.n_particles)]:
+        name, (_, ess, t, *_) = few[0]
         warn(
-            f"in {len(few)} of {len(rows)} filters the effective sample size falls to a handful, "
-            f"so their estimates are unreliable, and probably too low. In {rows[first].name} it "
+            f"in {len(few)} of {len(found)} filters the effective sample size falls to a handful, "
+            f"so their estimates are unreliable, and probably too low. In {name} it "
             f"is {ess:.1f} of {options.n_particles} at t={t}. {AFTER_FILTERING}"
         )
-    return np.array([outcome.log_likelihood for outcome in outcomes])
+    return np.array([outcome.log_likelihood for _, outcome in found])

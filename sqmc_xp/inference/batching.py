@@ -1,11 +1,13 @@
 """Cutting many filters into batches, and spreading those over the workers."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sqmc_xp.backends import activated, get_backend
 from sqmc_xp.filtering.options import Options
@@ -15,11 +17,14 @@ from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.observations.panel import Panel, paired
 from sqmc_xp.qmc._streams import Seed, Stream
 from sqmc_xp.targets.alignment import check_alignment
+from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.targets.stacking import Stack
 from sqmc_xp.targets.target import Target
 from sqmc_xp.twisting.choice import MOST_BYTES, pilot_bytes
 from sqmc_xp.twisting.rows import TwistedBatch
 from sqmc_xp.twisting.target import Twist
+
+Made = TypeVar("Made")
 
 _MOST_PROBED = 8
 
@@ -38,6 +43,32 @@ def rows_of(model: Any, y: Any, seed: Any, name: str) -> list[Row]:
         Row(own, series, seeds(j), f"{prefix}series {label!r}")
         for j, (label, own, series) in enumerate(paired(model, y))
     ]
+
+
+def built_together(
+    build: Callable[..., Any], columns: Iterable[NDArray[Any]], make: Callable[[int], Made]
+) -> list[Made] | None:
+    """Return ``make(k)``, which is a list of rows unless it fails, for each point of the `columns`.
+
+    Return None if `build` changes the models that it made before, or if that cannot be ruled out.
+    One that reuses a model or sets a global must be followed by its filter at once.
+    """
+    columns, home = list(columns), getattr(build, "__module__", None) or ""
+    built, first, before, checked = list[Made](), None, None, set[int]()
+    for k in range(n := len(columns[0])):
+        built.append(own := make(k))
+        if first is None and isinstance(own, list):
+            first = partial(fingerprint, [row.model for row in own], home)
+            before, checked = first(), {n - 1, *(_next_change(column, k) for column in columns)}
+        elif first is not None and k in checked and (before is None or first() != before):
+            return None
+    return built
+
+
+def _next_change(column: NDArray[Any], start: int) -> int:
+    value = column[start : start + 1].tobytes()
+    later = (k for k in range(start, len(column)) if column[k : k + 1].tobytes() != value)
+    return next(later, start)
 
 
 def run_rows(

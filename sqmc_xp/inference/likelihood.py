@@ -14,13 +14,12 @@ from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.rows import FAULTS, Outcome, Row
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.inference.batching import learn_twists, rows_of, run_rows
+from sqmc_xp.inference.batching import built_together, learn_twists, rows_of, run_rows
 from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.inference.parameters import Space, Vector
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import Observations, read_observations
 from sqmc_xp.qmc._streams import Stream
-from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.twisting.target import Twist
 
 
@@ -101,8 +100,7 @@ class Likelihood:
     ) -> list[Evaluation]:
         """Return the estimates at (B, p) points, which may be absurd."""
         with np.errstate(all="ignore"):
-            built, is_shared = self._built(points, seeds)
-            if is_shared:
+            if (built := self._built(points, seeds)) is None:
                 each = zip(points[:, None], np.c_[seeds].tolist(), strict=True)
                 jobs = [partial(self, z, seed, horizon) for z, seed in each]
                 return [own for (own,) in run_all(jobs, self.n_jobs)]
@@ -117,27 +115,17 @@ class Likelihood:
             for z, own in zip(points, built, strict=True)
         ]
 
-    def _built(self, points: Vector, seeds: Sequence[int]) -> tuple[list[Any], bool]:
-        """Return each point's rows or its failure, and whether `build` changed earlier models.
-
-        One that reuses a model or sets a global must be followed by its filter at once.
-        """
-        built: list[list[Row] | Outcome] = []
-        first, before, unlike, is_shared = None, None, -1, False
+    def _built(self, points: Vector, seeds: Sequence[int]) -> list[list[Row] | Outcome] | None:
+        """Return each point's rows or its failure, unless they must be built one at a time."""
         is_inside = np.all(self.space.contains(self.space.values(points)), axis=1).tolist()
-        for k, (z, seed) in enumerate(zip(points, seeds, strict=True)):
+
+        def make(k: int) -> list[Row] | Outcome:
             try:
-                built.append(own := self.rows(z, seed) if is_inside[k] else Outcome(-math.inf))
+                return self.rows(points[k], seeds[k]) if is_inside[k] else Outcome(-math.inf)
             except FAULTS as error:
-                built.append(own := Outcome(-math.inf, refusal=str(error)))
-            if first is None and isinstance(own, list):
-                home = getattr(self.build, "__module__", None) or ""
-                first = partial(fingerprint, [row.model for row in own], home)
-                before = first()
-                unlike = k + int((points[k:] != z).sum(axis=1).argmax())
-            elif first is not None and k in (unlike, len(points) - 1):
-                is_shared = is_shared or before is None or first() != before
-        return built, is_shared
+                return Outcome(-math.inf, refusal=str(error))
+
+        return built_together(self.build, points.T, make)
 
     def _joined(self, z: Vector, series: list[Outcome]) -> Evaluation:
         refusal = next((f"{each.refusal} {self._note(z)}" for each in series if each.refusal), None)

@@ -173,20 +173,31 @@ def test_a_covariate_that_differs_is_not_read_across_the_rows():
     assert_as_alone(lambda u: Shifted(dates=u), Y[:6], {"u": covariates})
 
 
-@pytest.mark.parametrize("through", ["array", "closure"])
-def test_a_build_that_changes_its_earlier_models_is_refused(through):
+@pytest.mark.parametrize("through", ["array", "closure", "opaque"])
+def test_a_build_that_changes_its_earlier_models_still_gives_each_row_its_own(through):
     shared = np.zeros(1)
 
     class Reading(Autoregression):
         def transition(self, t, x_prev):
             return dist.Normal(shared * x_prev, 1.0)
 
+    class Importing(Reading):
+        def transition(self, t, x_prev):
+            import math
+
+            return super().transition(math.floor(t), x_prev)
+
     def build(rho):
         shared[0] = rho
-        return Autoregression(shared) if through == "array" else Reading()
+        return {"array": Autoregression(shared), "closure": Reading(), "opaque": Importing()}[
+            through
+        ]
 
-    with pytest.raises(sx.ModelError, match="build has changed the model"):
-        plain.log_likelihoods(build, Y[:3], {"rho": [0.1, 0.5, 0.9]})
+    given = Y[:3], {"rho": [0.1, 0.1, 0.1, 0.9, 0.1]}
+    found, expected = (
+        plain.log_likelihoods(each, *given, seed=0) for each in (build, Autoregression)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_a_misaligned_covariate_is_noticed_in_any_series():
