@@ -16,7 +16,7 @@ from sqmc_xp.filtering.reporting import collected_warnings, progress_bar
 from sqmc_xp.inference.kept import Kept
 from sqmc_xp.inference.likelihood import Evaluator, Likelihood
 from sqmc_xp.inference.parameters import Space, Vector, read_point
-from sqmc_xp.inference.profiles import Profile, profile
+from sqmc_xp.inference.profiles import Profile, profile, tamed
 from sqmc_xp.inference.ridges import diagnosed
 from sqmc_xp.inference.search import MOST_FOR_A_FIT, explore, highest
 from sqmc_xp.inference.surface import Summit, log_mean, polish, together
@@ -188,7 +188,7 @@ def _stages(tune: Tuner, start: Vector, scales: Vector) -> Iterator[tuple[Summit
         (rough,) = together(f, [polish(summit, _ROUGH)])
         summit, known = (rough, rough.noise**2) if rough.is_maximum else (summit, None)
         yield summit, None
-        if tune(summit.centre, summit.axes, _VARIANCE, known):
+        if tune(summit.centre, tamed(f.likelihood.space, summit), _VARIANCE, known):
             rough = summit._replace(noise=min(tune.variance, 1e4) ** 0.5)
         summit = rough
     summit, trouble = diagnosed(f, summit, start, scales)

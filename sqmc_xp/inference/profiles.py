@@ -15,6 +15,7 @@ from sqmc_xp.inference.tuning import Tuner, variance_within
 
 _ROUNDS, _REPEATS = 8, 12
 _MOST_STAGES = 24
+_WIDEST = 10.0  # times the summit's axes, within a slice
 _FARTHEST = 20.0  # on the scale of a bounded parameter, where it is at its bound
 
 
@@ -51,7 +52,7 @@ class Crest(NamedTuple):
 def crest(start: Vector, axes: Vector) -> Search[Crest]:
     """Maximise from `start` along the (p, q) `axes` alone."""
     if q := axes.shape[1]:
-        search = climb(np.zeros(q), np.eye(q), _ROUNDS)
+        search = climb(np.zeros(q), np.eye(q), _ROUNDS, widest=_WIDEST)
         try:
             offsets = next(search)
             while True:

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from sqmc_xp.errors import DegenerateWeightsError
 from sqmc_xp.filtering.reporting import collected_warnings
-from sqmc_xp.inference.parameters import Vector
+from sqmc_xp.inference.parameters import Space, Vector
 from sqmc_xp.inference.surface import NoisyFunction, Summit, climb, together
 from sqmc_xp.inference.tuning import MANY_PARTICLES, Tuner
 
@@ -15,6 +15,7 @@ MOST_FOR_A_FIT = 2**13  # particles, since a fit takes hundreds of filters
 _FIRST_ROUNDS, _MOST_ROUNDS = 6, 30
 _WIDTHS = 2, 5, 10  # of the points around a start, in its scales
 _MOST_ATTEMPTS = 4
+_WIDEST_ON_A_LOG_SCALE = 10.0
 
 
 def around(centre: Vector, scales: Vector, rng: np.random.Generator) -> Vector:
@@ -37,7 +38,7 @@ def explore(tune: Tuner, start: Vector, scales: Vector) -> list[Summit]:
     points, values = living(f, tune, candidates)
     chosen = [0] * bool(np.isfinite(values[0]))
     chosen += [k for k in far_apart(points / scales, values, 2) if k]
-    return first_climbs(f, points[chosen], scales)
+    return first_climbs(f, points[chosen], scales, f.likelihood.space)
 
 
 def living(
@@ -66,8 +67,13 @@ def far_apart(points: Vector, values: Vector, count: int) -> list[int]:
     return chosen
 
 
-def first_climbs(f: NoisyFunction, starts: Vector, scales: Vector) -> list[Summit]:
-    return together(f, [climb(z, np.diag(scales), _FIRST_ROUNDS) for z in starts])
+def first_climbs(f: NoisyFunction, starts: Vector, scales: Vector, space: Space) -> list[Summit]:
+    axes, widest = np.diag(scales), _widest(space)
+    return together(f, [climb(z, axes, _FIRST_ROUNDS, widest=widest) for z in starts])
+
+
+def _widest(space: Space) -> Vector:
+    return np.where(space.is_bounded, _WIDEST_ON_A_LOG_SCALE, np.inf)
 
 
 def highest(f: NoisyFunction, summits: list[Summit], tune: Tuner) -> Summit:
@@ -85,4 +91,5 @@ def highest(f: NoisyFunction, summits: list[Summit], tune: Tuner) -> Summit:
     axes = best.axes
     if best.noise > 0.7:
         sharpen(best.centre, axes * (1 if best.noise < np.inf else 1e-3), best.noise**2)
-    return together(f, [climb(best.centre, axes, _MOST_ROUNDS, sharpen)])[0]
+    widest = _widest(tune.evaluator.likelihood.space)
+    return together(f, [climb(best.centre, axes, _MOST_ROUNDS, sharpen, widest)])[0]

@@ -31,6 +31,7 @@ _MOST_REPEATS, _MOST_POLISHES = 96, 4
 _BENT = 1.7  # the curvature at twice the radius, over that at the radius
 _LOUD = 0.7  # a noise that hides a step of one standard error
 _PLAINLY = 2.0  # higher, for one log-likelihood beside the best of several
+_ABSURD = 10.0  # lower than the centre, for a point whose noise does not count
 _WIDEST = 1e8  # times the first axes; a direction that is still flat then is flat
 _MULTIPLES = 2.0 ** np.array([-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])  # of a long step
 
@@ -48,6 +49,10 @@ class Summit(NamedTuple):
     """Of `centre`, once it is polished."""
     bends: bool = False
     """Whether the curvature grows with the distance, as it does on a curved ridge."""
+
+    def is_far_above(self, height: float) -> bool:
+        """Tell whether a step from here has gone over a cliff, as one along a plateau can."""
+        return height < self.height - _PLAINLY - 3 * self.noise
 
 
 def together(f: NoisyFunction, searches: Iterable[Search[Result]]) -> list[Result]:
@@ -115,15 +120,21 @@ class _Quadratic(NamedTuple):
 
 
 def climb(
-    centre: Vector, axes: Vector, n_rounds: int, sharpen: Sharpen | None = None
+    centre: Vector,
+    axes: Vector,
+    n_rounds: int,
+    sharpen: Sharpen | None = None,
+    widest: Vector | float = math.inf,
 ) -> Search[Summit]:
     """Search from `centre`, first by steps along the `axes`, until a maximum is roughly known.
 
-    If it cannot `sharpen` its values, it gives up sooner.
+    If it cannot `sharpen` its values, it gives up sooner. It also does where the surface is so
+    flat that the axes grow beyond `widest` in some coordinate.
     """
-    p, widest = len(centre), _WIDEST * np.abs(axes).max(axis=1)
+    p, widest = len(centre), np.minimum(widest, _WIDEST * np.abs(axes).max(axis=1))
     design, height, noise, n_stalls = _design(p), -math.inf, 0.1, 0
     again, record = np.linspace(0, len(design) - 1, _AGAIN).astype(int), (-math.inf, centre)
+    last = Summit(centre, axes, height, noise)
     for _ in range(n_rounds):
         # The curvature is then known to about a fifth. The errors of many entries add up.
         radius = float(np.clip(math.sqrt(12 * noise * max(1, p / 4)), 0.7, 4))
@@ -133,15 +144,20 @@ def climb(
         if values.max() > record[0]:
             record = values.max(), points[values.argmax()]
         gain, height, reached = log_mean(at_centre) - height, log_mean(at_centre), at_centre.max()
-        if not np.isfinite(values).all():  # a wall is near, or the filters die by chance
+        if last.is_far_above(reached):
+            centre, axes, height, n_stalls = last.centre, last.axes / 3, last.height, n_stalls + 1
+            last, reached = last._replace(height=-math.inf), height
+        elif not np.isfinite(values).all():  # a wall is near, or the filters die by chance
             if np.isfinite(at_centre).all() or record[0] > reached + _PLAINLY:
                 axes = axes / 3
             elif not (sharpen and sharpen(centre, 1e-3 * axes, math.inf)):
                 return Summit(centre, axes, height, math.inf)
         else:
             surface, noise = _Quadratic.fit(offsets, values), float(at_centre.std(ddof=1))
-            if surface.curvatures.max() < 10:  # or the points around are absurd, as is their noise
-                noise = math.sqrt((noise**2 + np.mean((around[again] - repeated) ** 2) / 2) / 2)
+            pairs = np.array([around[again], repeated])
+            pairs = pairs[:, pairs.max(axis=0) > height - _ABSURD - 3 * noise]
+            squares = (_AT_CENTRE - 1) * noise**2 + np.sum(np.diff(pairs, axis=0) ** 2) / 2
+            noise = math.sqrt(squares / (_AT_CENTRE - 1 + pairs.shape[1]))
             is_best, new_axes = record[0] < reached + _PLAINLY, axes @ surface.new_axes
             is_near = is_best and surface.is_near(0.7, noise)
             if noise > _LOUD and is_best and (is_near or gain < 3 * noise):
@@ -159,14 +175,17 @@ def climb(
                 reached = max(reached, values.max())
             else:
                 reached += surface.gradient @ surface.step / 2
-            centre, axes = centre + step, new_axes
+            last, centre, axes = Summit(centre, axes, height, noise), centre + step, new_axes
             is_widening = np.abs(surface.curvatures).min() < 1 / 9 and noise < _LOUD
             n_stalls = 0 if gain > 0.1 + noise else n_stalls + (not is_widening)
         if record[0] > reached + _PLAINLY:  # the quadratic has misled
             centre, record, n_stalls = record[1], (-math.inf, centre), 0
         if n_stalls > (5 if sharpen else 1) or (np.abs(axes).max(axis=1) > widest).any():
             break
-    return Summit(centre, axes, height, noise)
+    # The last step has not been evaluated, and on a plateau it may be a long one.
+    return (
+        last._replace(axes=axes) if last.height == height else Summit(centre, axes, height, noise)
+    )
 
 
 def log_mean(logs: Vector) -> float:
@@ -184,7 +203,8 @@ def polish(summit: Summit, precision: float) -> Search[Summit]:
     Third derivatives add a term to the gradient that grows as the square of the design's radius.
     A second design of twice the radius measures it, and Richardson's extrapolation takes it out.
     """
-    centre, axes, height, noise, *_ = summit
+    centre, axes, _, noise, *_ = summit
+    last = Summit(centre, axes, -math.inf, noise)
     p, design, narrowing = len(centre), _design(len(centre)), 1.0
     shell = np.vstack([np.zeros((max(len(design) // 4, 4), p)), design])
     unit = _Quadratic.fit(shell, np.zeros(len(shell)))
@@ -200,6 +220,8 @@ def polish(summit: Summit, precision: float) -> Search[Summit]:
         if not np.isfinite(values).all():
             narrowing /= 2
             continue
+        if last.is_far_above(log_mean(at_centre := values[:n, :4].ravel())):
+            break
         near, far = _of_repeats(offsets[0], values[:n]), _of_repeats(offsets[-1], values[n:])
         surface = near._replace(gradient=(4 * near.gradient - far.gradient) / 3)
         surface = surface._replace(gradient_cov=(16 * near.gradient_cov + far.gradient_cov) / 9)
@@ -218,9 +240,9 @@ def polish(summit: Summit, precision: float) -> Search[Summit]:
                 monte_carlo_cov=inverse @ cov @ inverse.T,
                 bends=growth > _BENT,
             )
-        centre, height = centre + axes @ surface.step / max(length / radius, 1), near.level
-        axes = axes @ new_axes
-    return Summit(centre, axes, height, noise)
+        last = Summit(centre, axes, log_mean(at_centre), float(at_centre.std(ddof=1)))
+        centre, axes = centre + axes @ surface.step / max(length / radius, 1), axes @ new_axes
+    return last if last.height > -math.inf else Summit(*summit[:4])
 
 
 def _of_repeats(offsets: Vector, values: Vector) -> _Quadratic:

@@ -105,6 +105,15 @@ def test_it_says_when_there_is_no_maximum(build, start, bounds, words):
     assert np.isfinite(list(result.params.values())).all()
 
 
+def test_a_search_along_a_plateau_does_not_end_over_its_cliff():
+    for seed in range(12):
+        with pytest.warns(RuntimeWarning, match="from offset to a bound"):
+            result = sx.fit(
+                Offset, [1.0, 2.0], {"offset": 5.0}, bounds={"offset": (4, np.inf)}, seed=seed
+            )
+        assert result.params["offset"] < 4.2
+
+
 @pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 def test_it_says_when_the_likelihood_is_too_noisy():
     y = sx.simulate(Offset(1.0), 60, seed=0)[1]
@@ -276,6 +285,7 @@ def test_a_build_that_has_changed_since_is_refused():
         fits[0].profile("a")
 
 
+@pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 def test_it_takes_more_particles_where_few_all_die():
     class Narrow(Offset):
         def observation(self, t, x):

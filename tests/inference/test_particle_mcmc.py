@@ -93,6 +93,7 @@ def test_a_lone_chain_that_never_moves_is_reported(monkeypatch):
         )
 
 
+@pytest.mark.filterwarnings("ignore::sqmc_xp.DegeneracyWarning")
 def test_the_number_of_particles_follows_the_measured_variance():
     y = sx.simulate(Offset(0.0), 100, seed=0)[1]
     options = {"n_draws": 1, "n_chains": 1, "n_warmup": 0, "seed": 0}

@@ -44,7 +44,9 @@ def first_kernel(
 
     points, values = search.living(log_posterior, tune, candidates)
     chosen = search.far_apart(points / scales, values, _N_CLIMBS if start is None else 1)
-    summits = search.first_climbs(log_posterior, points[chosen], scales)
+    summits = search.first_climbs(
+        log_posterior, points[chosen], scales, tune.evaluator.likelihood.space
+    )
     _warn_of_other_modes(summits, space)
     summit = search.highest(log_posterior, summits, tune)
     axes = summit.axes
