@@ -93,7 +93,7 @@ def covariance(cov: Any) -> KnownCovariance | ComputedCovariance:
         matrix = matrix[None, None]
     _require_square(matrix.shape)
     if host is None or matrix.ndim > 2:
-        return ComputedCovariance(cov if cov is host or matrix.ndim > 2 else matrix)
+        return ComputedCovariance(cov if getattr(cov, "ndim", 0) > 2 else matrix)
     if matrix.dtype.kind not in "iuf":
         raise TypeError(f"cov must hold real numbers, got {matrix.dtype}")
     if tolerates_nan() and np.isnan(matrix).any():

@@ -46,7 +46,7 @@ def read_observations(y: Any, *, check_gaps: bool = True) -> Observations:
         return y
     if isinstance(y, SeveralSeries):
         raise DataError(
-            "y is a Panel, which only log_likelihood and log_likelihoods take. Give one series."
+            "y is a Panel, which only the likelihoods, fit, pmmh and smc2 take. Give one series."
         )
     columns, labels = _columns(_loaded(y))
     values = _table(columns, labels)
