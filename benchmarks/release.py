@@ -3,6 +3,7 @@
 import argparse
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.contenders import OURS, RELEASE, Contenders
 from benchmarks.workers import Job
@@ -32,8 +33,8 @@ def main() -> None:
             while np.sum(times) < budget:
                 times.append([contenders.run(each, job, 0)["seconds"] for each in (OURS, RELEASE)])
             ours, released = np.transpose(times)
-            ratio = np.median(ours / released)
-            print(f"{ours.min():7.3f} s, {ratio:.2f} of the release's:", *job, flush=True)
+            ratio = f"{np.median(ours / released):.3f} +- {stats.sem(np.log(ours / released)):.3f}"
+            print(f"{ours.min():7.3f} s, {ratio} of the release's:", *job, flush=True)
 
 
 if __name__ == "__main__":

@@ -59,7 +59,9 @@ class StudentT(Componentwise):
         is_number = isinstance(self.df, float | int)
         peak = _recurring_t_peak(backend, self.df) if is_number else _t_peak(backend, df)
         z = (x - loc) * (1 / (scale * xp.sqrt(df)))
-        return (peak - xp.log(scale)) - (df + 1) / 2 * xp.log1p(z * z)
+        # log1p takes longer, and its extra digits matter only when a large df multiplies them.
+        fall = xp.log(1 + z * z) if is_number and self.df <= 30 else xp.log1p(z * z)
+        return (peak - xp.log(scale)) - (df + 1) / 2 * fall
 
     def _ppf(self, backend: Backend, u: Array, df: Array, loc: Array, scale: Array) -> Array:
         xp = backend.xp

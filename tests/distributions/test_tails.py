@@ -13,8 +13,8 @@ from sqmc_xp.distributions.parameters import Parametric
 def test_the_sweep_has_every_family():
     laws = {name: getattr(dist, name) for name in dist.__all__}
     families = {name for name, law in laws.items() if issubclass(law, Parametric)}
-    # Two have no tails of their own. SciPy's von Mises law is too rough, so that has other tests.
-    assert families - set(FAMILIES) == {"Dirac", "MultivariateNormal", "VonMises"}
+    # Three have no tails of their own. SciPy's von Mises law is too rough, so that has other tests.
+    assert families - set(FAMILIES) == {"Dirac", "Multinomial", "MultivariateNormal", "VonMises"}
 
 
 @pytest.mark.parametrize("name", FAMILIES)

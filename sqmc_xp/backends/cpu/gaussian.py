@@ -188,21 +188,15 @@ def _subtract_log(
     """Take the logs of successive `values` from `sums`, with as few logarithms as is safe."""
     wide_vectors()
     n_extreme = 0
-    for i in range(0 if is_first and is_last else values.size):
-        earlier = 1.0 if is_first else product[i]
-        product[i] = earlier * values[i] if 1e-100 < values[i] < 1e100 else earlier
-        n_extreme += not ((values[i] > 1e-100) & (values[i] < 1e100))
-        n_extreme += not ((product[i] > 1e-100) & (product[i] < 1e100))
-    if is_first and is_last:
-        _subtract_each_log(values, sums)
-    elif n_extreme or is_last:
+    for i in range(0 if is_first else values.size):
+        both = product[i] * values[i]
+        n_extreme += not ((both > 1e-300) & (both < 1e300) & (values[i] > 0))
+    if n_extreme:
         _subtract_each_log(product, sums)
-        if n_extreme:  # the values that the product has left out
-            for i in range(values.size):
-                product[i] = 1.0 if 1e-100 < values[i] < 1e100 else values[i]
-            _subtract_each_log(product, sums)
-        for i in range(values.size):
-            product[i] = 1
+    for i in range(values.size):
+        product[i] = values[i] if is_first or n_extreme else product[i] * values[i]
+    if is_last:
+        _subtract_each_log(product, sums)
 
 
 @helper

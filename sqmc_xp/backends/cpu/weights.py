@@ -7,7 +7,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest
-from sqmc_xp.backends.cpu.intrinsics import empty, greater, lesser, zeros
+from sqmc_xp.backends.cpu.intrinsics import empty, greater, lesser, view, zeros
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, stage, wide_vectors
 from sqmc_xp.backends.cpu.threads import is_for_one_thread, over_axes, over_tiles
 from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
@@ -76,9 +76,10 @@ def _weighted_squares(weights: Array, x: Array, mean: float) -> Any:
 @reduction
 def _fill_weights(log_weights: Array, peak: float, weights: Array) -> tuple[float, float]:
     wide_vectors()
-    mass = squares = 0.0
+    real, mass, squares = log_weights.dtype.type, 0.0, 0.0
+    origin = real(peak if peak > -math.inf else 0)
     for i in range(log_weights.size):
-        weights[i] = weight = exp2((log_weights[i] - peak) * LOG2_E)
+        weights[i] = weight = np.float64(exp2((log_weights[i] - origin) * real(LOG2_E)))
         mass += weight
         squares += weight * weight
     return mass, squares
@@ -98,7 +99,7 @@ def _summarise_tiles(
     for tile in range(first, stop):
         start, end = tile * TILE, (tile + 1) * TILE
         peak = np.float64(largest(log_weights[start:end]))
-        mass, squares = _fill_weights(log_weights[start:end], greater(peak, -1e308), weights)
+        mass, squares = _fill_weights(log_weights[start:end], peak, weights)
         tiles[tile, 0], tiles[tile, 1], tiles[tile, 2] = peak, mass, squares
         for j in range(d):
             mean = _weighted_sum(weights, x[j, start:end]) / (mass if mass else 1.0)
@@ -150,14 +151,15 @@ def fill_summary(x: Array, log_weights: Array, summary: Array) -> None:
 @helper
 def fixed_point_cdf(weights: Array, are_logs: bool, cdf: Array) -> None:
     wide_vectors()
-    n, running = weights.size, 0
+    n, running, to_base_two = weights.size, 0, weights.dtype.type(LOG2_E)
     for start in range(0, n, TILE):
         given, part = weights[start : start + TILE], cdf[start:]
         for i in range(given.size):
-            weight = exp2(given[i] * LOG2_E) if are_logs else np.float64(given[i])
-            part[i] = np.int64((weight if (weight > 0) & (weight < 1.5) else 0.0) * FIXED_POINT_ONE)
-        for i in range(given.size):
-            running += part[i]
+            weight = np.float64(exp2(given[i] * to_base_two) if are_logs else given[i])
+            usable = weight if (weight > 0) & (weight < 1.5) else 0.0
+            part[i] = view(usable * FIXED_POINT_ONE, np.int64)
+        for i in range(given.size):  # AVX2 cannot convert to int64, so this scalar loop does
+            running += int(view(part[i], np.float64))
             part[i] = running
     for i in range(n, cdf.size):
         cdf[i] = 2**63 - 1  # sentinels, so that the merge needs no bounds check
