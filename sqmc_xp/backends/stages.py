@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from array_api_compat import device
 
-from sqmc_xp.backends.arrays import Array, array_namespace, by_column
+from sqmc_xp.backends.arrays import Array, array_namespace, by_column, sum_last_axis
 from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.backends.portable.gaussian import apply_matrix
 from sqmc_xp.backends.portable.points import Key
@@ -148,6 +148,24 @@ class Stages:
     def hilbert_order(self, x: Array, bits: int) -> Array:
         """Return the order of an (n, d) cloud along the curve, with `bits` digits an axis."""
         return self.key_order(self.hilbert_keys(x, self.standardiser(x), bits), x.shape[1] * bits)
+
+    # The twist. Its vectors are columns, and the rows of a batch may share its matrices.
+
+    def twisted_scores(
+        self, e: Array, x: Array, centre: Array, shift: Array, gain: Array, root: Array
+    ) -> tuple[Array, Array]:
+        """Return ``z = shift + gain (x - centre) + root e``, and ``(|e|^2 - |z|^2) / 2``.
+
+        The `root` is lower triangular, and only as many of its rows are used as `e` has axes.
+        """
+        k = e.shape[-1]
+        z = shift[..., :k, :] + root[..., :k, :k] @ e.mT + gain[..., :k, :] @ (x.mT - centre)
+        return z.mT, sum_last_axis((e - z.mT) * (e + z.mT)) / 2
+
+    def quadratic(self, x: Array, centre: Array, slope: Array, curvature: Array) -> Array:
+        """Return ``slope . s - s' curvature s / 2`` at ``s = x - centre``."""
+        s = x.mT - centre
+        return sum_last_axis((s * (slope - curvature @ s / 2)).mT)
 
     # The smoothers
 

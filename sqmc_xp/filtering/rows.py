@@ -143,12 +143,15 @@ class Batch:
             targets.append(fk)
         return targets
 
+    def _filter(self, row: Row) -> Filter:
+        filter = Filter.prepare(row.model, row.y, replace(self.options, seed=row.seed))
+        filter.fk.n_steps = min(filter.fk.n_steps, self.horizon or filter.fk.n_steps)
+        return filter
+
     def _alone(self, row: Row) -> Outcome:
         try:
             with naming(row.name):
-                filter = Filter.prepare(row.model, row.y, replace(self.options, seed=row.seed))
-                filter.fk.n_steps = min(filter.fk.n_steps, self.horizon or filter.fk.n_steps)
-                return Outcome.of(self._by_itself(filter, row))
+                return Outcome.of(self._by_itself(self._filter(row), row))
         except DegenerateWeightsError as error:
             if self.horizon is None or not 0 < error.t < self.horizon:
                 return Outcome(-math.inf)

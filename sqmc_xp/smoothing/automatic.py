@@ -15,7 +15,7 @@ from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.passes import Table
 from sqmc_xp.filtering.reporting import collected_warnings, warn, warn_if_degenerate
 from sqmc_xp.filtering.results import Marginals
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
@@ -23,6 +23,7 @@ from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel
 from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
 from sqmc_xp.smoothing.ancestry import across_ties
+from sqmc_xp.smoothing.backward import run_backwards
 from sqmc_xp.smoothing.marginal import steps_back
 from sqmc_xp.smoothing.paths import Paths
 from sqmc_xp.smoothing.sampling.driver import sample_paths
@@ -106,13 +107,9 @@ def smooth(
     -------
     Smoothed
     """
-    n_replicates, twist = (
-        _arguments.integer("n_replicates", n_replicates, least=2),
-        read_twist(twist),
-    )
-    filter = twisted(
-        Filter.prepare(model, y, Options.read(n_particles=n_particles, seed=seed)), twist, progress
-    )
+    n_replicates = _arguments.integer("n_replicates", n_replicates, least=2)
+    options, twist = Options.read(n_particles=n_particles, seed=seed), read_twist(twist)
+    filter = twisted(Filter.prepare(model, y, options), twist, progress)
     backend, fk = filter.backend, filter.fk
     fk.may_follow_ancestors = True
     n_bytes = 2 * n_replicates * fk.n_steps * n_particles * (fk.dim + 1) * backend.itemsize
@@ -176,17 +173,7 @@ def _pooled_pass(histories: list[History], visit: Visitor, progress: bool | None
             Cloud.weighted(backend, x, xp.concat([own.cloud.log_weights for own in each])), each
         )
 
-    times = range(filter.fk.n_steps)[::-1]
-    _, tables = run_pass(
-        backend,
-        step_back,
-        None,
-        times,
-        visit=lambda t, new: visit(t, new.cloud),
-        progress=progress,
-        label="smoothing",
-    )
-    return [table[::-1] for table in tables]
+    return run_backwards(filter.fk, step_back, visit, progress=progress, label="smoothing")
 
 
 def _warn_if_rough(result: Smoothed, tables: list[Table], histories: list[History]) -> None:

@@ -28,6 +28,8 @@ class TwistedBatch(Batch):
     def learn(self) -> list[Twist | None]:
         """Return each row's twist, or None where the plain filter is to be used."""
         with activated(backend := get_backend()), suppress(*FAULTS, RuntimeError):
+            if len(self.rows) == 1:
+                return [choice.learnt(self._filter(self.rows[0]), self.twist, progress=False)]
             return self._twists(self._targets(backend))
         if len(self.rows) == 1:  # a pilot may go where a model is not defined
             return [None]

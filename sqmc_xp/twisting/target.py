@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc_xp.backends import Array, Backend
-from sqmc_xp.backends.arrays import sum_last_axis
 from sqmc_xp.targets.simulators import UniformCount
 
 
@@ -48,6 +47,12 @@ class Twist(NamedTuple):
                 whole[: len(own), row] = own
         return joined
 
+    def widened(self, factors: Array) -> "Twist":
+        """Return it with each row's noise multiplied by its factor."""
+        factors = np.asarray(factors)
+        logs = np.log(factors)[..., None] * np.arange(1, self.log_det.shape[-1] + 1)
+        return self._replace(root=self.root * factors[..., None, None], log_det=self.log_det + logs)
+
     def replaced(self, rows: Array, other: "Twist") -> "Twist":
         """Return this twist with the `other` one in the `rows` that are true."""
         masks = (np.reshape(rows, rows.shape + (1,) * (a.ndim - 1 - rows.ndim)) for a in self)
@@ -64,17 +69,14 @@ class TwistedKernel:
 
     def ppf(self, u: Array) -> Array:
         twist, backend, t = self._target.twist, self._target.backend, self._t
-        xp, k = backend.xp, min(u.shape[-1], twist.root.shape[-1])
-        e = self._target.standard_scores(u).mT
-        first = e[..., :k, :]
-        z = twist.shift[t, ..., :k, :] + twist.root[t, ..., :k, :k] @ first
-        if self._x_prev is not None:
-            z = z + twist.gain[t, ..., :k, :] @ (self._x_prev.mT - twist.centre[t, ...])
-        self.scores = z
-        log_det = twist.log_det[t, ..., k - 1 : k]
-        self.log_ratio = sum_last_axis(((first - z) * (first + z)).mT) / 2 + log_det
+        e, k = self._target.standard_scores(u), min(u.shape[-1], twist.root.shape[-1])
+        if (x_prev := self._x_prev) is None:  # the first step has no gain
+            x_prev = backend.full((*u.shape[:-1], twist.centre.shape[-2]), 0.0)
+        parts = (part[t, ...] for part in (twist.centre, twist.shift, twist.gain, twist.root))
+        z, log_ratio = backend.kernels.twisted_scores(e[..., :k], x_prev, *parts)
+        self.scores, self.log_ratio = z.mT, log_ratio + twist.log_det[t, ..., k - 1 : k]
         return self.law.from_scores(
-            (z if k == u.shape[-1] else xp.concat([z, e[..., k:, :]], axis=-2)).mT
+            z if k == u.shape[-1] else backend.xp.concat([z, e[..., k:]], axis=-1)
         )
 
 
@@ -111,7 +113,7 @@ class TwistedTarget:
         return True
 
     def log_lookahead(self, t: int, x_prev: Array) -> Array:
-        s = x_prev.mT - self.twist.centre[t, ...]
-        return sum_last_axis(
-            (s * (self.twist.slope[t, ...] - self.twist.curvature[t, ...] @ s / 2)).mT
+        centre, slope, curvature, *_ = self.twist
+        return self.backend.kernels.quadratic(
+            x_prev, centre[t, ...], slope[t, ...], curvature[t, ...]
         )

@@ -9,6 +9,7 @@ from scipy import special
 
 import sqmc_xp as sx
 from sqmc_xp.backends import activated, registry
+from sqmc_xp.backends.cpu.hilbert import two_digit_order
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.backends.stages import Strata
@@ -158,3 +159,30 @@ def test_no_algorithm_needs_an_unsigned_type(monkeypatch):
             assert np.isfinite(SCENARIOS[name](4, 0)[0]).all()
         with pytest.raises(AssertionError):
             array_api_strict.asarray(np.zeros(1, np.uint32))
+
+
+@pytest.mark.parametrize("n", [1, 7, 32, 33])
+def test_a_few_keys_are_sorted_stably(n):
+    keys, order = np.random.default_rng(n).integers(5, size=(1, n)) << 9, np.empty(n, np.int64)
+    two_digit_order(keys.astype(np.uint64), 12, order)
+    np.testing.assert_array_equal(order, np.argsort(keys[0], kind="stable"))
+
+
+@pytest.mark.parametrize("leading", [((), ()), ((4,), ()), ((4,), (4,))], ids=str)
+def test_the_twists_stages_are_their_formulas(backend, leading):
+    (rows, own), rng = leading, np.random.default_rng(0)
+    e, x = rng.normal(size=(*rows, 9, 2)), rng.normal(size=(*rows, 9, 3))
+    centre, shift, slope = rng.normal(size=(3, *own, 3, 1))
+    gain, root = rng.normal(size=(2, *own, 3, 3))
+    root, curvature, s = np.tril(root), gain @ gain.mT, x - centre.mT
+    z = (shift.mT + s @ gain.mT + e @ root[..., :2].mT)[..., :2]
+    bent = np.einsum("...ni,...ij,...nj->...n", s, curvature, s)
+    kernels = (backend.for_batches() if rows else backend).kernels
+    with activated(backend):
+        found = (
+            *kernels.twisted_scores(*map(backend.real, (e, x, centre, shift, gain, root))),
+            kernels.quadratic(*map(backend.real, (x, centre, slope, curvature))),
+        )
+    expected = z, np.sum(e**2 - z**2, axis=-1) / 2, (s @ slope)[..., 0] - bent / 2
+    for values, exact in zip(found, expected, strict=True):
+        np.testing.assert_allclose(sx.to_numpy(values), exact, atol=1e-4)

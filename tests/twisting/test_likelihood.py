@@ -216,3 +216,16 @@ def test_impossible_data_and_faults_are_as_without_it():
         sx.log_likelihood(Faulty(), np.full(7, 4.0), seed=0)
     with pytest.raises(ValueError, match="twist must be 'auto', True or False"):
         sx.log_likelihood(Bounded(), [4.0], twist="yes")
+
+
+def test_widening_cuts_the_variance_where_the_posterior_has_the_heavier_tail(monkeypatch):
+    model = sx.models.PoissonAR(0, 0.8, 0.7)
+    y = sx.simulate(model, 20, seed=0)[1]
+
+    def spread():
+        values = sx.log_likelihoods(lambda k: model, y, {"k": range(40)}, twist=True, seed=0)
+        return stats.iqr(values)
+
+    widened = spread()
+    monkeypatch.setattr("sqmc_xp.twisting.choice._MOST_WIDENING", 1.0)
+    assert widened < spread() / 1.3

@@ -9,19 +9,21 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.batched import BatchKernels
-from sqmc_xp.backends.cpu import fused, hilbert, points
+from sqmc_xp.backends.cpu import fused, hilbert, points, weights
 from sqmc_xp.backends.cpu.intrinsics import empty, lesser
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import over_axes
+from sqmc_xp.backends.cpu.twist import TwistStages
 from sqmc_xp.backends.stages import Strata, Weighed
 
 _COST = 8  # of sorting or resampling a particle, in the numbers that other kernels do in its time
 
 _fill_sobol = stage(points.fill_sobol)
+_fill_summary = stage(weights.fill_summary)
 _fill_sorted_cloud = stage(fused.fill_sorted_cloud)
 
 
-class CpuBatchKernels(BatchKernels):
+class CpuBatchKernels(TwistStages, BatchKernels):
     def sobol(self, directions: Array, n: int, keys: Array, shuffle: bool, dtype: Any) -> Array:
         out = np.empty((len(directions), len(keys), n), dtype)
         over_axes(_sobol, n * len(out), len(keys), by_axis(directions.T), keys, shuffle, out)
@@ -37,6 +39,12 @@ class CpuBatchKernels(BatchKernels):
         out = np.empty((*axes.shape[:2], indices.shape[-1]), x.dtype)
         over_axes(_gather, out[:, 0].size, len(x), axes, by_axis(np.atleast_2d(indices).T), out)
         return out.transpose(1, 2, 0) if x.ndim == 3 else out[0]
+
+    def summarise(self, x: Array, log_weights: Array) -> tuple[Array, Array]:
+        n_rows, n, d = x.shape
+        normalised, summary = log_weights.copy(), np.empty((n_rows, 2 + 2 * d), x.dtype)
+        over_axes(_summarise, n * d, n_rows, _by_axis(x), normalised, summary)
+        return normalised, summary
 
     def sorted_cloud(self, *arguments: Any) -> Weighed:
         x, log_weights, coordinates, bits, labels, _ = arguments
@@ -93,6 +101,15 @@ def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None
             source, result = x[j, row], out[j, row]
             for i in range(wanted.size):
                 result[i] = source[np.uint64(wanted[i])]
+
+
+@kernel
+def _summarise(first: int, stop: int, x: Array, log_weights: Array, summary: Array) -> None:
+    own = empty((len(x), x.shape[2]), x.dtype)
+    for row in range(first, stop):
+        for j in range(len(x)):
+            _copy(x[j, row], own[j])
+        _fill_summary(own, log_weights[row], summary[row])
 
 
 @kernel

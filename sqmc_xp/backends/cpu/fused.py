@@ -8,7 +8,8 @@ from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu import hilbert, points, weights
 from sqmc_xp.backends.cpu.intrinsics import empty
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel, stage
-from sqmc_xp.backends.cpu.threads import is_for_one_thread
+from sqmc_xp.backends.cpu.threads import is_for_one_thread, over_axes
+from sqmc_xp.backends.cpu.twist import TwistStages
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.points import signed
 from sqmc_xp.backends.stages import PATHS_COMPARED, Strata, Weighed
@@ -30,7 +31,7 @@ _search = stage(weights.search)
 _fill_summary = stage(weights.fill_summary)
 
 
-class FusedKernels(Kernels):
+class FusedKernels(TwistStages, Kernels):
     """Runs the stages' own compiled loops, one after another."""
 
     def resample(self, x: Array, log_weights: Array, n: int, strata: Strata) -> tuple[Array, Array]:
@@ -73,15 +74,20 @@ class FusedKernels(Kernels):
         (n, d), real, terms = x.shape, x.dtype, by_axis(log_potentials)
         total, inherited = np.empty(n, real), None if labels is None else np.empty(n, real)
         lineage = _NO_LINEAGE[x.itemsize] if labels is None else (labels, ancestors, inherited)
+        rows, ordered = by_axis(x), np.empty((d, n), real)
         if not (
             is_for_one_thread(n * d) and hilbert.suits_two_digits(n, coordinates.shape[1] * bits)
         ):
             order = self.hilbert_order(coordinates, bits)
-            _gather_weights(order, terms, log_weights, total, *lineage)
-            x = self.gather(x, order)
-            return x, *self.summarise(x, total), order, inherited
-        rows, order = by_axis(x), np.empty(n, np.int64)
-        ordered, summary = np.empty((d, n), real), np.empty(2 + 2 * d, real)
+
+            def gather(first: int, stop: int) -> None:  # the weights are one more axis to share out
+                if first == 0:
+                    _gather_weights(order, terms, log_weights, total, *lineage)
+                weights.gather_rows(max(first - 1, 0), stop - 1, rows, order, ordered)
+
+            over_axes(gather, n, d + 1)
+            return ordered.T, *self.summarise(ordered.T, total), order, inherited
+        order, summary = np.empty(n, np.int64), np.empty(2 + 2 * d, real)
         axes = rows if coordinates is x else by_axis(coordinates)
         fill_sorted_cloud(
             rows, terms, log_weights, axes, bits, ordered, total, summary, order, *lineage
@@ -126,14 +132,17 @@ def _gather_weights(
     inherited: Array,
 ) -> None:
     """Put the shifted log-weights, and the ancestors' labels, in `order`."""
+    if inherited.size == 0:
+        for i in range(order.size):
+            total[i] = log_weights[np.uint64(order[i])] + total.dtype.type(shift)
+        return
+    # Ancestors ascend, so only the second loop's reads are scattered. A pair takes one of them.
+    pairs = empty((order.size, 2), total.dtype)
     for i in range(order.size):
-        total[i] = log_weights[np.uint64(order[i])] + total.dtype.type(shift)
-    # Ancestors ascend, so only the second read is scattered. A narrow array stays in the cache.
-    handed_down = empty(inherited.size, np.int32)
-    for i in range(inherited.size):
-        handed_down[i] = np.int32(labels[np.uint64(ancestors[i])])
-    for i in range(inherited.size):
-        inherited[i] = handed_down[np.uint64(order[i])]
+        pairs[i, 0], pairs[i, 1] = log_weights[i], labels[np.uint64(ancestors[i])]
+    for i in range(order.size):
+        source = np.uint64(order[i])
+        total[i], inherited[i] = pairs[source, 0] + total.dtype.type(shift), pairs[source, 1]
 
 
 _gather_weights_stage = stage(_gather_weights)
