@@ -18,7 +18,7 @@ from sqmc_xp.observations.panel import Panel, paired
 from sqmc_xp.qmc._streams import Seed, Stream
 from sqmc_xp.targets.alignment import check_alignment
 from sqmc_xp.targets.fingerprint import fingerprint
-from sqmc_xp.targets.stacking import Stack
+from sqmc_xp.targets.stacking import Record, Stack
 from sqmc_xp.targets.target import Target
 from sqmc_xp.twisting.choice import MOST_BYTES, pilot_bytes
 from sqmc_xp.twisting.rows import TwistedBatch
@@ -79,9 +79,10 @@ def run_rows(
     *,
     forgives: bool = False,
     horizon: int | None = None,
+    record: Record | None = None,
 ) -> list[Outcome]:
-    """Run each row's filter. The arguments are those of a `TwistedBatch`."""
-    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), forgives, horizon))
+    """Run each row's filter. The arguments are those of a `TwistedBatch` and its `Stack`."""
+    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), forgives, horizon, record))
     return _in_order(pieces, run_all([batch for _, batch in pieces], n_jobs))
 
 
@@ -89,7 +90,7 @@ def learn_twists(
     rows: Sequence[Row], options: Options, twist: bool | str, n_jobs: int | None
 ) -> list[Twist | None]:
     """Return each row's twist, or None where the plain filter is better."""
-    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), True, None))
+    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), True, None, None))
     return _in_order(pieces, run_all([batch.learn for _, batch in pieces], n_jobs))
 
 
@@ -107,6 +108,7 @@ def _batches(
     n_workers: int,
     forgives: bool,
     horizon: int | None,
+    record: Record | None,
 ) -> Iterator[tuple[list[int], TwistedBatch]]:
     """Cut the rows into batches that fit in memory, and yield each with its rows' numbers."""
     kinds = defaultdict(list)
@@ -114,7 +116,7 @@ def _batches(
         kinds[type(row.model).__qualname__, row.y and row.y.values.shape[1]].append(k)
         check_alignment(row.model, row.y and row.y.labels.index, _length(row))
     for members in kinds.values():
-        stack, fitting = Stack.of([rows[k].model for k in members]), 1
+        stack, fitting = Stack.of([rows[k].model for k in members], record), 1
         unlike = stack.extremes(np.arange(len(members)))[:_MOST_PROBED] if stack else [0, -1]
         for row in (rows[members[place]] for place in unlike):
             # Preparing a filter looks for mistakes in its model.

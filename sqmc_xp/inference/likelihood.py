@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from sqmc_xp.inference.parameters import Space, Vector
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import Observations, read_observations
 from sqmc_xp.qmc._streams import Stream
+from sqmc_xp.targets.stacking import Record
 from sqmc_xp.twisting.target import Twist
 
 
@@ -44,6 +45,7 @@ class Likelihood:
     """For each series. One that was learnt at some parameters is unbiased at all of them."""
     learns: bool | str = False
     """Whether each point learns twists of its own instead, as `twist` in `log_likelihoods`."""
+    record: Record = field(default_factory=Record)
 
     @classmethod
     def of(
@@ -106,8 +108,15 @@ class Likelihood:
                 return [own for (own,) in run_all(jobs, self.n_jobs)]
             rows = [row for own in built if isinstance(own, list) for row in own]
             n_jobs = self.n_jobs if len(points) > 1 else 1  # a lone point's build is not checked
+            record = None if horizon or self.learns or isinstance(self.y, Panel) else self.record
             found = run_rows(
-                rows, self.options, self.learns, n_jobs, forgives=True, horizon=horizon
+                rows,
+                self.options,
+                self.learns,
+                n_jobs,
+                forgives=True,
+                horizon=horizon,
+                record=record,
             )
         outcomes = iter(found)
         return [

@@ -31,9 +31,8 @@ def diagnosed(
     flattest = int((deviations / scales).argmax())
     if not summit.is_maximum or summit.bends:
         (middle,), *ways = _along_longest_axis(f, summit, start, scales)
-        # A noisy estimate of the logarithm is too low by half its variance.
         ends = [way[-1] for way in ways]
-        rises = [end.height + min(end.noise**2 / 2, 1) - middle.height for end in ends]
+        rises = [_level(end) - middle.height for end in ends]
         if max(rises) > -_LEAST_DROP or not summit.is_maximum:
             best = max(itertools.chain([middle], *ways), key=lambda each: each.height)
             summit = Summit(best.z, summit.axes, best.height, summit.noise)
@@ -56,6 +55,11 @@ def diagnosed(
     return summit, None
 
 
+def _level(crest: Crest) -> float:
+    """A noisy estimate of the logarithm is too low by half its variance."""
+    return crest.height + min(crest.noise**2 / 2, 1)
+
+
 def _along_longest_axis(
     f: Evaluator, summit: Summit, start: Vector, scales: Vector
 ) -> list[list[Crest]]:
@@ -68,6 +72,8 @@ def _along_longest_axis(
         for _ in range(n_steps):  # short ones, since a ridge may turn
             found.append((yield from crest(z + step, axes[:, 1:])))
             z, step = found[-1].z, found[-1].z - z
+            if summit.is_maximum and _level(found[-1]) < summit.height - _LEAST_DROP - 0.5:
+                break
         return found
 
     ways = [follow(sign * axes[:, 0], _FAR if sign else 1) for sign in (0, -1, 1)]

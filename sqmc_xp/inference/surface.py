@@ -158,7 +158,7 @@ def climb(
             pairs = pairs[:, pairs.max(axis=0) > height - _ABSURD - 3 * noise]
             squares = (_AT_CENTRE - 1) * noise**2 + np.sum(np.diff(pairs, axis=0) ** 2) / 2
             noise = math.sqrt(squares / (_AT_CENTRE - 1 + pairs.shape[1]))
-            is_best, new_axes = record[0] < reached + _PLAINLY, axes @ surface.new_axes
+            is_best, new_axes = record[0] < reached + _PLAINLY + noise, axes @ surface.new_axes
             is_near = is_best and surface.is_near(0.7, noise)
             if noise > _LOUD and is_best and (is_near or gain < 3 * noise):
                 if not sharpen:
@@ -178,7 +178,7 @@ def climb(
             last, centre, axes = Summit(centre, axes, height, noise), centre + step, new_axes
             is_widening = np.abs(surface.curvatures).min() < 1 / 9 and noise < _LOUD
             n_stalls = 0 if gain > 0.1 + noise else n_stalls + (not is_widening)
-        if record[0] > reached + _PLAINLY:  # the quadratic has misled
+        if record[0] > reached + _PLAINLY + noise:  # the quadratic has misled
             centre, record, n_stalls = record[1], (-math.inf, centre), 0
         if n_stalls > (5 if sharpen else 1) or (np.abs(axes).max(axis=1) > widest).any():
             break

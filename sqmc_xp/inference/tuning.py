@@ -11,7 +11,6 @@ from sqmc_xp.inference.parameters import Vector
 FEWEST_PARTICLES, MOST_PARTICLES = 32, 2**17
 MANY_PARTICLES = 1024  # from which precision is dear, and a variance of `_TOLERABLE` will do
 _TOLERABLE = 0.5
-_CHEAP_PARTICLES = 128  # up to so many cost a search less than it does to learn a twist
 _REACH = 2.0  # standard errors from where a twist was learnt, beyond which it is learnt again
 _MOST_FAILURES = 2  # to learn a twist of any use
 _N_POINTS, _N_REPEATS = 8, 4
@@ -68,9 +67,7 @@ class Tuner:
             return variance_within(values.reshape(_N_REPEATS, -1))
 
         self.variance = measured(before) if known is None else known
-        needed = _needed(before, self.variance, goal) if self.most_particles else math.inf
-        is_wanted = self.twist is True or (self.variance > goal and needed > _CHEAP_PARTICLES)
-        if is_wanted and self._may_learn(centre, axes):
+        if (self.twist is True or self.variance > goal) and self._may_learn(centre, axes):
             self._learnt_at = centre
             twisted = before.twisted_at(centre, self.twist, *evaluator.seeds(1))
             if twisted.is_twisted:

@@ -4,8 +4,12 @@ Each part of a step is one call of a stacked model, for all the rows that are of
 the same entries of `y` there. Code that was written for one row can go wrong on a stack, also in
 silence and only at some steps. So every such call is repeated by two rows' own models on a few
 particles. A part that raises or disagrees is done row by row, from the first step again.
+
+Those repeats take a third of a small batch's time. So where a search runs many on one series, and
+the first were clean, the later ones take turns over the steps.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,7 +22,7 @@ from sqmc_xp.observations.series import SeriesStack
 from sqmc_xp.targets.calls import Recount
 from sqmc_xp.targets.simulators import UniformCount
 from sqmc_xp.targets.snapshot import snapshot
-from sqmc_xp.targets.stacking import Rows, Stack
+from sqmc_xp.targets.stacking import Record, Rows, Stack
 from sqmc_xp.targets.state_space import StateSpaceTarget
 from sqmc_xp.targets.target import Target
 
@@ -29,6 +33,7 @@ _ENDED = -1  # in place of a pattern of missing entries
 _SAMPLE_SIZE = 16
 _PAIRS_PER_COPY = 16  # until it is copied, a sample keeps its whole batch in memory
 _COPIES_PER_DOWNLOAD = 8
+_FULLY_CHECKED_PASSES, _TURNS, _SMALL_BATCH = 2, 7, 2**13  # the last is in particles
 
 
 class Disagreement(Exception):
@@ -114,9 +119,10 @@ class RowsTarget:
         self._sorts_by_state = all(fk.sorts_by_state for fk in targets)
         self._groups: dict[bytes, _Group] = {}
         self._by_row: set[Part] = set()
-        self._n_calls = Counter[Part]()  # of the stack
+        self._n_calls = Counter[Part]()  # of the stack, that were checked
         self._pairs = defaultdict[Part, list[Array]](list)
         self._comparisons: list[tuple[Part, Array]] = []
+        self._record = (stack and stack.record) or Record(has_failed=True)
 
     def initial(self) -> _Kernel:
         return _Kernel(*(partial(self._evaluate, part, 0) for part in _MOVES))
@@ -142,7 +148,11 @@ class RowsTarget:
         return self._of_rows(_sort_coordinates, t, self._everyone, [x])
 
     def require_agreement(self) -> None:
-        """Look at the comparisons that are queued, and raise a `Disagreement` if one fails."""
+        """End a pass, and raise a `Disagreement` if one of its comparisons has failed."""
+        self._look_at_comparisons()
+        self._record.n_clean_passes += bool(self._n_calls)
+
+    def _look_at_comparisons(self) -> None:
         for part in list(self._pairs):
             self._copy_pairs(part)
         queued, self._comparisons = self._comparisons, []
@@ -152,8 +162,17 @@ class RowsTarget:
             sizes = np.where(np.isfinite(expected), np.abs(expected), 0).max(axis=1, keepdims=True)
             slack = np.finfo(expected.dtype).eps ** 0.7 * sizes
             if not np.allclose(found, expected, rtol=0, atol=slack, equal_nan=True):
-                self._by_row.add(part)
+                self._give_up(part)
                 raise Disagreement
+
+    def _give_up(self, part: Part) -> None:
+        self._by_row.add(part)
+        self._record.has_failed = True
+
+    def _is_due(self, t: int, result: Array) -> bool:
+        n_passes, is_large = self._record.n_clean_passes, math.prod(result.shape[:2]) > _SMALL_BATCH
+        is_vetted = n_passes >= _FULLY_CHECKED_PASSES and not self._record.has_failed
+        return not is_vetted or is_large or t == 1 or (t + n_passes) % _TURNS == 0
 
     def _evaluate(self, part: Part, t: int, *arrays: Array) -> Array:
         if self._is_uniform[t]:
@@ -170,20 +189,21 @@ class RowsTarget:
 
     def _of_rows(self, part: Part, t: int, rows: Rows, arrays: Sequence[Array]) -> Array:
         # The first step is not worth the risk: `initial` often calls `math` on the parameters.
-        if self._stack is not None and t > 0 and part not in self._by_row:
+        if self._stack is not None and t > 0 and len(rows) > 1 and part not in self._by_row:
             try:
                 group = self._group(self._stack, rows)
                 result = part(group.fk, t, *arrays)
             except Recount:
                 raise
             except Exception:  # if a row's own model is at fault, that will raise again
-                self._by_row.add(part)
+                self._give_up(part)
                 if self._n_calls[part]:  # which casts doubt on those before
                     raise Disagreement from None
             else:
-                self._n_calls[part] += 1
-                for k in group.witnesses(self._n_calls[part]):
-                    self._compare(part, t, rows[k], k, arrays, result)
+                if self._is_due(t, result):
+                    self._n_calls[part] += 1
+                    for k in group.witnesses(self._n_calls[part]):
+                        self._compare(part, t, rows[k], k, arrays, result)
                 return result
         xp = self.backend.xp
         each = zip(rows, *map(xp.unstack, arrays), strict=True)
@@ -200,7 +220,7 @@ class RowsTarget:
         if len(pairs) >= 2 * _PAIRS_PER_COPY:
             self._copy_pairs(part)
             if len(self._comparisons) >= _COPIES_PER_DOWNLOAD:
-                self.require_agreement()
+                self._look_at_comparisons()
 
     def _copy_pairs(self, part: Part) -> None:
         self._comparisons.append((part, self.backend.xp.stack(self._pairs.pop(part))))

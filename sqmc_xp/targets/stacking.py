@@ -8,6 +8,7 @@ each row is not known here: `rows.RowsTarget` checks that.
 import copy
 import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,18 +25,27 @@ class _Unlike(Exception):
     """The models differ in something other than their numbers."""
 
 
+@dataclass
+class Record:
+    """How the stacks of one `build` have fared in their checks, on the whole of one series."""
+
+    n_clean_passes: int = 0
+    has_failed: bool = False
+
+
 class Stack:
     """Models of one class, which differ in their numbers alone."""
 
-    def __init__(self, models: Sequence[Any]) -> None:
+    def __init__(self, models: Sequence[Any], record: Record | None = None) -> None:
         self._columns: list[NDArray[Any]] = []
         self.model = self._maker(models)
         """Takes some rows, and returns the model that stands for them."""
+        self.record = record if self._columns else None  # equal rows would prove nothing
 
     @classmethod
-    def of(cls, models: Sequence[Any]) -> "Stack | None":
+    def of(cls, models: Sequence[Any], record: Record | None = None) -> "Stack | None":
         try:
-            return cls(models)
+            return cls(models, record)
         except (_Unlike, RecursionError):  # the second, if a model refers to itself
             return None
 

@@ -179,7 +179,7 @@ def test_a_build_that_changes_its_earlier_models_still_gives_each_row_its_own(th
 
     class Reading(Autoregression):
         def transition(self, t, x_prev):
-            return dist.Normal(shared * x_prev, 1.0)
+            return dist.Normal(shared * x_prev + self.drift, 1.0)
 
     class Importing(Reading):
         def transition(self, t, x_prev):

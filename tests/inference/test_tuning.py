@@ -1,5 +1,7 @@
 """The likelihood that inference runs on, and how it is made precise enough."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -87,3 +89,27 @@ def test_a_sum_that_overflows_has_no_chance():
             return dist.Normal(0 * x, 1e-154)
 
     assert likelihood_of(Sharp, np.ones(9))(np.zeros((1, 1)), [0])[0].log_likelihood == -np.inf
+
+
+@dataclass(frozen=True)
+class MixingRows(Offset):
+    """On a stack, a large offset in any row changes the noise of all rows at some `times`."""
+
+    times: range = range(0)
+
+    def observation(self, t, x):
+        is_wide = t in self.times and np.any(self.offset > 2)
+        return dist.Normal(x + self.offset, 2.0 if is_wide else 1.0)
+
+
+@pytest.mark.parametrize(
+    ("times", "tops"), [(range(9, 10), [3, 3, 3, 3]), (range(9, 20), [1, 1, 1, 3])]
+)
+def test_many_small_batches_of_a_model_that_mixes_its_rows_stay_right(times, tops):
+    likelihood = likelihood_of(lambda offset: MixingRows(offset, times=times), np.zeros(20))
+    for top in tops:
+        points = np.linspace(0, top, 4)[:, None]
+        together = [each.log_likelihood for each in likelihood(points, range(4))]
+        alone = [likelihood(z[None], [k])[0].log_likelihood for k, z in enumerate(points)]
+        np.testing.assert_allclose(together, alone, rtol=1e-9)
+        assert likelihood.record.has_failed == (top > 2)

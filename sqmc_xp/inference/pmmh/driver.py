@@ -75,10 +75,8 @@ def pmmh(
     -------
     Posterior
     """
-    n_draws, n_chains = (
-        _arguments.integer("n_draws", n_draws),
-        _arguments.integer("n_chains", n_chains),
-    )
+    n_draws = _arguments.integer("n_draws", n_draws)
+    n_chains = _arguments.integer("n_chains", n_chains)
     log_prior, backend = Prior(prior), get_backend()
     p = len(log_prior.space.labels)
     n_warmup = (

@@ -28,9 +28,7 @@ from sqmc_xp.inference.pmmh.proposal import Proposal
 
 _WALK_ACCEPTANCE = 0.25
 _JUMPS_AT_ONCE = 512
-_MOST_JUMPS = (
-    0.995  # of the iterations. A walk takes a batch of its own, and so a hundred jumps' time
-)
+_MOST_JUMPS = 0.999  # of the iterations. A walk takes a batch of its own, or a hundred jumps' time
 _MOST_FILTERS_PER_STRIDE = 16
 _LEAST_ESS_FOR_A_STRIDE = 10  # of the weights whose mean it is
 _MOST_STRIDES_PER_POINT = 20  # for a typical one
