@@ -32,6 +32,7 @@ def test_the_quadrature_gives_the_reference_figures():
     assert log_likelihood == pytest.approx(exact.SV2_LOG_LIKELIHOOD, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction_shows_a_gain(tmp_path):
     run_benchmark("reproduce", "--quick", "--output", tmp_path)
     gains = json.loads((tmp_path / "reproduction.json").read_text())["figures"]["median gain"][

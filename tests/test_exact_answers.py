@@ -48,6 +48,7 @@ def estimate_everything(model, y, kinds=PATH_POINTS, **options):
         ("chain", 12, 256),
     ],
 )
+@pytest.mark.slow
 def test_agrees_where_smc_does_not(name, n_steps, n_particles):
     model, y, answers = case(name, n_steps)
     sqmc = replicates(estimate_everything(model, y, n_particles=n_particles), 16)
@@ -78,6 +79,7 @@ def test_a_mixed_state_agrees_with_quadrature():
     assert_exact(*case("switching", 12))
 
 
+@pytest.mark.slow
 def test_agrees_with_quadrature_on_the_papers_model_where_smc_does_not():
     y, smoothed_x1 = exact.sv2()
 

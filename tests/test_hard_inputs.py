@@ -233,6 +233,7 @@ class Blind(sx.FeynmanKac):
         return -0.7
 
 
+@pytest.mark.slow
 def test_a_very_long_series_sums_its_likelihood_in_double_precision():
     with sx.use_backend("numpy", dtype="float32"):
         run = sx.particle_filter(
@@ -253,6 +254,7 @@ def test_without_a_history_memory_is_flat():
     assert peak(1100) - peak(100) < 1000 * 200  # the summaries, where a cloud is 16,000 bytes
 
 
+@pytest.mark.slow
 def test_paths_longer_than_sobols_dimensions():
     n_steps, n = 21_500, 8
     model, y = Autoregression(rho=0.0), np.full(n_steps, np.nan)

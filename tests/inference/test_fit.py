@@ -42,6 +42,7 @@ def assert_matches(result, top, errors, log_likelihood):
 
 
 @pytest.mark.parametrize("factors", [(5, 5), (0.2, 0.2), (5, 0.2)])
+@pytest.mark.slow
 def test_the_nile_from_a_start_five_times_off(factors):
     y = sx.datasets.nile()
     exact = exact_maximum(
@@ -54,6 +55,7 @@ def test_the_nile_from_a_start_five_times_off(factors):
     )
 
 
+@pytest.mark.slow
 def test_stochastic_volatility_with_a_crash():
     truth = np.array([-1.0, 0.95, 0.25])
     y = sx.simulate(Volatility(*truth), 500, seed=0)[1]
@@ -80,6 +82,7 @@ def test_on_every_backend(backend):
     assert result.backend is backend
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_the_spread_over_seeds():
     y = sx.simulate(Offset(1.0), 5, seed=0)[1]
     fits = [
@@ -105,6 +108,7 @@ def test_it_says_when_there_is_no_maximum(build, start, bounds, words):
     assert np.isfinite(list(result.params.values())).all()
 
 
+@pytest.mark.slow
 def test_a_search_along_a_plateau_does_not_end_over_its_cliff():
     for seed in range(12):
         with pytest.warns(RuntimeWarning, match="from offset to a bound"):
@@ -157,6 +161,7 @@ def test_a_skewed_likelihood_gives_no_bias_and_an_honest_error(noise):
     assert abs(np.log(errors.std() / stated)) < np.log(1.5)
 
 
+@pytest.mark.slow
 def test_twenty_parameters():
     y = sx.simulate(Offset(np.arange(20.0)), 2, seed=0)[1]
     result = sx.fit(Offset, y, {"offset": np.arange(20.0)}, seed=0)
@@ -169,6 +174,7 @@ def two_variances(q, r):
     return sx.models.LinearGaussian(F=0, Q=q, H=1, R=r, mean0=0, cov0=q)
 
 
+@pytest.mark.slow
 def test_a_ridge_is_named_and_its_profile_reaches_the_bound():
     y, start = 2 * stats.norm.ppf(np.linspace(0.02, 0.98, 25)), {"q": 1, "r": 2}
     with pytest.warns(RuntimeWarning, match="ridge.*q goes from.*r goes from"):

@@ -50,6 +50,7 @@ def test_a_noisy_likelihood_and_an_array_parameter_still_give_the_exact_posterio
 
 
 @pytest.mark.parametrize("law", [stats.uniform(0.40, 0.05), stats.weibull_max(2, 1), stats.expon()])
+@pytest.mark.slow
 def test_it_transforms_to_the_support_and_tunes_its_own_step(law):
     result = sx.pmmh(Offset, [1.0], {"offset": law}, n_draws=250, seed=0)
     grid = law.ppf(np.linspace(0, 1, 4001)[1::2])
@@ -210,6 +211,7 @@ def test_bad_calls(prior, options, error, words):
     ("name", "n_steps", "n_particles", "n_draws"),
     [("nile", 100, 16, 400), ("guided_differenced", 3, 2, 2000), ("chain", 4, 3, 1000)],
 )
+@pytest.mark.slow
 def test_particle_gibbs_has_the_exact_smoothing_law(name, n_steps, n_particles, n_draws):
     model, y, exact = case(name, n_steps)
     result = sx.particle_gibbs(model, y, n_draws=n_draws, n_particles=n_particles, seed=0)

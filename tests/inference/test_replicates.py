@@ -112,6 +112,7 @@ def assert_a_killed_worker_loses_nothing(folder, **options):
 
 
 @pytest.mark.exact_seeds
+@pytest.mark.slow
 def test_on_local_processes(tmp_path):
     assert_workers_do_as_we_do(n_jobs=2)
     assert_a_killed_worker_loses_nothing(tmp_path, n_jobs=2)
@@ -119,6 +120,7 @@ def test_on_local_processes(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 @pytest.mark.exact_seeds
+@pytest.mark.slow
 def test_on_a_dask_cluster(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
@@ -133,6 +135,7 @@ def test_on_a_dask_cluster(tmp_path, monkeypatch):
         assert_a_killed_worker_loses_nothing(tmp_path)
 
 
+@pytest.mark.slow
 def test_spawned_workers_take_a_lambda_and_share_the_cores():
     code = """
 import os, joblib, sqmc_xp as sx

@@ -24,6 +24,7 @@ def evidence(y, prior_variance=9):
     return stats.multivariate_normal(cov=2 * np.eye(len(y)) + prior_variance).logpdf(y)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_the_nile():
     y = sx.datasets.nile()
     prior = {"level": stats.lognorm(1.5, scale=1000), "noise": stats.invgamma(2, scale=10_000)}
@@ -84,6 +85,7 @@ def test_parameters_that_the_data_rule_out():
         sx.smc2(Window, [0.0, 9.0], {"offset": stats.uniform(-1, 1.5)}, n_draws=20, seed=0)
 
 
+@pytest.mark.slow
 def test_it_raises_the_particles_or_says_that_they_are_too_few():
     problem = Offset, np.tile([3.5, -3.5], 8), PRIOR
     result = sx.smc2(*problem, n_draws=200, method="smc", seed=0)

@@ -58,6 +58,7 @@ class SimulatedFeedback(Feedback):
         return draw(self.transition(t, x_prev, y_prev))
 
 
+@pytest.mark.slow
 def test_the_filter_and_the_smoothers_agree_with_quadrature(backend):
     assert_exact(Feedback(), Y, Feedback().exact(Y), n_runs=8)
 
