@@ -229,7 +229,8 @@ def _draw_autocorrelations(ax: "Axes", residuals: NDArray[Any]) -> None:
         covariances = np.array([gaps[lag:] @ gaps[:-lag] for lag in lags]) / n_pairs
         ax.plot(lags, covariances / (np.nanvar(values) or np.nan), style, markersize=4, label=name)
     ax.set(xlabel="lag", ylabel="autocorrelation")
-    ax.legend(ncols=2, fontsize="small")
+    ax.margins(y=0.2)  # room for the legend
+    ax.legend(ncols=2, fontsize="small", loc="upper right")
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -1,4 +1,4 @@
-"""Every code block of the README and the manual."""
+"""The code blocks and links of the README and the manual."""
 
 import importlib
 import re
@@ -9,11 +9,12 @@ import tomllib
 import matplotlib
 import pytest
 
+from docs import pages
 from sqmc_xp.backends import registry
 from tests.conftest import SOFTWARE_GPU
 from tests.processes import ROOT, run_python
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCKS = {
     page.name: re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)
     for page in PAGES
@@ -35,33 +36,29 @@ def blocks_that_import(module):
 
 
 def test_each_block_is_of_a_kind_that_is_checked():
-    assert {language for blocks in BLOCKS.values() for language, _ in blocks} == {"python", "sh"}
+    languages = {language for blocks in BLOCKS.values() for language, _ in blocks}
+    assert languages == {"python", "text", "sh"}
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.exact_seeds] * ("Client(" in str(blocks)))
-        for name, blocks in BLOCKS.items()
-        if "python" in dict(blocks)
-    ],
-)
-def test_the_python_of_a_page_runs(name, tmp_path, monkeypatch):
+def test_the_readmes_example_runs(tmp_path, monkeypatch):
+    """The site's build runs the manual's pages."""
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_default", None)
-    monkeypatch.setattr(registry, "_factories", dict(registry._factories))
-    if SOFTWARE_GPU:  # "auto" would take it, and it is too slow for the examples' sizes
+    if SOFTWARE_GPU:  # "auto" would take it, and it is too slow for the example's size
         monkeypatch.setattr(registry, "_instances", {})
-        registry._factories["cupy"] = lambda: importlib.import_module("no_cupy")
-    namespace = {"__name__": "__main__"}
-    optional = blocks_that_import("torch") + blocks_that_import("jax")  # with tests of their own
-    for language, code in BLOCKS[name]:
-        if language == "python" and code not in optional:
-            exec(compile(code, name, "exec"), namespace)
-    if "matplotlib.pyplot" in sys.modules:
-        sys.modules["matplotlib.pyplot"].close("all")
+        monkeypatch.setitem(registry._factories, "cupy", lambda: importlib.import_module("no_cupy"))
+    exec(dict(BLOCKS["README.md"])["python"], {})
+    sys.modules["matplotlib.pyplot"].close("all")
+    assert (tmp_path / "volatility.png").exists()
+
+
+def test_a_pages_output_is_replaced_and_a_new_warning_stops_the_build(tmp_path):
+    code = "```python\nimport warnings\nprint(6 * 7)\n```\n"
+    stale = f"{code}\n```text\n41\n```\n\nSo.\n"
+    assert pages.with_output(stale, tmp_path) == stale.replace("41", "42")
+    with pytest.raises(UserWarning, match="look"):
+        pages.with_output(code.replace("print(6 * 7)", "warnings.warn('look')"), tmp_path)
 
 
 @pytest.mark.torch

@@ -53,8 +53,8 @@ def warn_if_degenerate(
         findings.append(
             f"{subject} of the state collapsed by t={min(collapses.values())}: a handful of "
             "ancestors supply all the values, so the mean is unreliable and the variance too "
-            "small. That befalls a coordinate that hardly moves. If it is a constant, make it a "
-            "parameter and estimate it with fit or pmmh. Otherwise use sx.smooth or more particles."
+            "small. That befalls a coordinate that hardly moves. Use sx.smooth or more particles, "
+            "or make a constant a parameter and estimate it with fit or pmmh."
         )
     if findings:
         warn(" Also, ".join(findings))
