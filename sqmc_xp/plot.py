@@ -55,7 +55,7 @@ def states(
         A coordinate's number, one of the model's `state_names`, or a function from particles
         (N, d), on the backend, to one number for each.
     levels : sequence of float
-        The probability inside each band. With none, the result needs no history.
+        The probability inside each band. With none, and no function, it needs no history.
     truth, data : array_like, shape (T,) or (T, k), optional
         Drawn as a line and as dots. Of several columns, number `component` is taken, so a
         function needs a single column.

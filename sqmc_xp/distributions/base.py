@@ -62,6 +62,14 @@ class Distribution:
         """Return the points as `ppf` would give them. An angle has many other names."""
         return x
 
+    def _knows_its_marginal_cdfs(self) -> bool:
+        """Tell whether it has not changed the `ppf` of a built-in law, and inherited the rest."""
+        needed = ("cdf", "marginal") if self.dim > 1 else ("cdf",)
+        return not self._is_users("ppf") or all(map(self._is_users, needed))
+
+    def _is_users(self, method: str) -> bool:
+        return not str(getattr(getattr(self, method), "__module__", "")).startswith("sqmc_xp.")
+
     def _may_have_density(self) -> bool:
         """Return `has_density`, or true if finding out would mean waiting for the device."""
         return self.has_density

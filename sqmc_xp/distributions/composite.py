@@ -46,6 +46,10 @@ class _Composite(Distribution):
     def _has_dirac_part(self) -> bool:
         return any(part._has_dirac_part() for part in self._parts)
 
+    def _knows_its_marginal_cdfs(self) -> bool:
+        parts = (part._knows_its_marginal_cdfs() for part in self._parts)
+        return super()._knows_its_marginal_cdfs() and all(parts)
+
     def _mixes_with_densities(self) -> bool:
         return all(part._mixes_with_densities() for part in self._parts)
 

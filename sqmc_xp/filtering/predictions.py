@@ -1,5 +1,6 @@
 """What the model expected at each step before it saw the data there, to check it against them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -138,11 +139,12 @@ def _levels(law: Distribution, j: int, y: Array, drawn: Array) -> list[Array]:
     """Return each particle's CDF of component `j` just below `y`, and at it."""
     xp, n = array_namespace(y), drawn.shape[0]
     y, drawn, limits = xp.broadcast_to(y, (n, 1)), drawn[:, j : j + 1], xp.finfo(y.dtype)
-    try:
-        own = law if law.dim == 1 else law.marginal(np.arange(law.dim) == j)
-        y = own._as_drawn(y)
-        gap = xp.abs(y) * float(limits.eps) + float(limits.smallest_normal)
-        return [own.cdf(y - gap), own.cdf(y)]
-    except ModelError:  # it has no such method, so rank `y` among the draws and itself
-        below, up_to = (xp.astype(side, y.dtype) for side in (drawn < y, drawn <= y))
-        return [n * below / (n + 1), (n * up_to + 1) / (n + 1)]
+    if law._knows_its_marginal_cdfs():
+        with suppress(ModelError):  # it lacks one of the methods
+            own = law if law.dim == 1 else law.marginal(np.arange(law.dim) == j)
+            y = own._as_drawn(y)
+            gap = xp.abs(y) * float(limits.eps) + float(limits.smallest_normal)
+            return [own.cdf(y - gap), own.cdf(y)]
+    # The rank of `y` among the draws and itself is uniform too.
+    below, up_to = (xp.astype(side, y.dtype) for side in (drawn < y, drawn <= y))
+    return [n * below / (n + 1), (n * up_to + 1) / (n + 1)]

@@ -73,6 +73,17 @@ class CountsWithoutCdf(dist.Poisson):
     cdf = dist.Distribution.cdf
 
 
+class Censored(dist.Normal):
+    """It inherits a `cdf` that is not its own."""
+
+    def ppf(self, u):
+        return np.maximum(super().ppf(u), 0)
+
+    def logpdf(self, x):
+        at_zero = special.log_ndtr(-self.loc[..., 0] / self.scale)
+        return np.where(x[..., 0] > 0, super().logpdf(x), at_zero)
+
+
 class FedBack(Seen):
     def observation(self, t, x, y_prev):
         xp = sx.array_namespace(x)
@@ -91,6 +102,7 @@ def shares(xp, x):
 MODELS = {
     "rare counts": Seen(lambda xp, x: dist.Poisson(0.5 * xp.exp(x))),
     "no cdf": Seen(lambda xp, x: CountsWithoutCdf(xp.exp(x))),
+    "censored": Seen(lambda xp, x: dist.Independent(Censored(x, 1.0))),
     "coin": Seen(lambda xp, x: dist.Binomial(1, 1 / (1 + xp.exp(-2 * x)))),
     "rain": Seen(rain),
     "multinomial": Seen(shares),
