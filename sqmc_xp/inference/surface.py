@@ -179,6 +179,7 @@ def climb(
             is_widening = np.abs(surface.curvatures).min() < 1 / 9 and noise < _LOUD
             n_stalls = 0 if gain > 0.1 + noise else n_stalls + (not is_widening)
         if record[0] > reached + _PLAINLY + noise:  # the quadratic has misled
+            last = last._replace(centre=record[1])
             centre, record, n_stalls = record[1], (-math.inf, centre), 0
         if n_stalls > (5 if sharpen else 1) or (np.abs(axes).max(axis=1) > widest).any():
             break
