@@ -17,7 +17,7 @@ from sqmc_xp.filtering.reporting import AFTER_FILTERING, handful, warn, warn_if_
 from sqmc_xp.filtering.rows import Outcome, Row
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.inference.batching import built_together, child_seeds, rows_of, run_rows
-from sqmc_xp.inference.parallel import run_all
+from sqmc_xp.inference.parallel import run_apart
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import SeedLike
@@ -123,7 +123,7 @@ def log_likelihoods(
     else:
         n_rows = len(next(iter(columns.values())))
         jobs = [partial(alone, i) for i in range(n_rows)]
-        found = [each for own in run_all(jobs, n_jobs) for each in own]
+        found = [each for own in run_apart(jobs, n_jobs) for each in own]
     terms = _estimates(found, settings).reshape(-1, len(y) if isinstance(y, Panel) else 1)
     return np.array([math.fsum(row) for row in terms])
 

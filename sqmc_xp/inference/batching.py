@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,6 +26,7 @@ from sqmc_xp.twisting.target import Twist
 Made = TypeVar("Made")
 
 _MOST_PROBED = 8
+_N_CHECKS = 6  # of a `build`, spread over its points
 
 
 def child_seeds(seed: Seed) -> Callable[[int], int]:
@@ -54,14 +54,19 @@ def built_together(
     One that reuses a model or sets a global must be followed by its filter at once.
     """
     columns, home = list(columns), getattr(build, "__module__", None) or ""
-    built, first, before, checked = list[Made](), None, None, set[int]()
-    for k in range(n := len(columns[0])):
+    n = len(columns[0])
+    built, watched = list[Made](), list[tuple[list[Any], bytes | None]]()
+    checked = {n - 1, *range(0, n, max(n // _N_CHECKS, 1))}
+    for k in range(n):
         built.append(own := make(k))
-        if first is None and isinstance(own, list):
-            first = partial(fingerprint, [row.model for row in own], home)
-            before, checked = first(), {n - 1, *(_next_change(column, k) for column in columns)}
-        elif first is not None and k in checked and (before is None or first() != before):
+        if k in checked and any(
+            before is None or fingerprint(models, home) != before for models, before in watched
+        ):
             return None
+        if isinstance(own, list) and (not watched or k == n - 2):  # the first may be a special case
+            models = [row.model for row in own]
+            watched.append((models, fingerprint(models, home)))
+            checked |= {_next_change(column, k) for column in columns}
     return built
 
 

@@ -15,7 +15,7 @@ from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.rows import FAULTS, Outcome, Row
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.inference.batching import built_together, learn_twists, rows_of, run_rows
-from sqmc_xp.inference.parallel import count_workers, run_all
+from sqmc_xp.inference.parallel import count_workers, run_apart
 from sqmc_xp.inference.parameters import Space, Vector
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import Observations, read_observations
@@ -105,7 +105,7 @@ class Likelihood:
             if (built := self._built(points, seeds)) is None:
                 each = zip(points[:, None], np.c_[seeds].tolist(), strict=True)
                 jobs = [partial(self, z, seed, horizon) for z, seed in each]
-                return [own for (own,) in run_all(jobs, self.n_jobs)]
+                return [own for (own,) in run_apart(jobs, self.n_jobs)]
             rows = [row for own in built if isinstance(own, list) for row in own]
             n_jobs = self.n_jobs if len(points) > 1 else 1  # a lone point's build is not checked
             record = None if horizon or self.learns or isinstance(self.y, Panel) else self.record

@@ -1,9 +1,11 @@
 """Independent jobs on joblib, with the caller's backend."""
 
 import numbers
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from sqmc_xp.backends.registry import Ticket
@@ -12,6 +14,7 @@ from sqmc_xp.filtering.reporting import collected_warnings, warn
 Result = TypeVar("Result")
 
 _RESTARTS = 2  # of the local workers, after one of them has died
+_ONE_AT_A_TIME = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -65,3 +68,13 @@ def _on_workers(jobs: list[Callable[[], Any]], n_jobs: int | None) -> list[Any]:
             if not restarts_left:
                 raise
     return outcomes
+
+
+def run_apart(jobs: Sequence[Callable[[], Result]], n_jobs: int | None) -> list[Result]:
+    """Do as `run_all`, but never two jobs at once in one process, since they share some state."""
+    return run_all([partial(_by_itself, job) for job in jobs], n_jobs)
+
+
+def _by_itself(job: Callable[[], Result]) -> Result:
+    with _ONE_AT_A_TIME:
+        return job()

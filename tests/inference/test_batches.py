@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,6 +195,23 @@ def test_a_build_that_changes_its_earlier_models_still_gives_each_row_its_own(th
         ]
 
     given = Y[:3], {"rho": [0.1, 0.1, 0.1, 0.9, 0.1]}
+    found, expected = (
+        plain.log_likelihoods(each, *given, seed=0) for each in (build, Autoregression)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    with joblib.parallel_config(backend="threading"):
+        found = plain.log_likelihoods(build, *given, n_jobs=2, seed=0)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_also_if_it_reuses_a_model_for_all_rows_but_the_first():
+    reused = Autoregression(np.zeros(1))
+
+    def build(rho):
+        reused.rho[:] = rho
+        return reused if rho else Autoregression(np.zeros(1))
+
+    given = Y[:3], {"rho": np.linspace(0, 0.9, 10)}
     found, expected = (
         plain.log_likelihoods(each, *given, seed=0) for each in (build, Autoregression)
     )
