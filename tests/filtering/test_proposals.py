@@ -89,6 +89,7 @@ def test_auto_takes_the_best_that_is_defined():
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
+@pytest.mark.slow
 def test_the_likelihood_stays_unbiased(options, monkeypatch):
     monkeypatch.setattr("sqmc_xp.filtering.setup.probe", lambda *arguments: None)  # saves time
     model, y, answers = case("guided", 4)

@@ -76,6 +76,7 @@ def test_an_array_parameter_without_bounds():
     assert "offset[2]" in str(result)
 
 
+@pytest.mark.slow
 def test_on_every_backend(backend):
     result = sx.fit(Offset, [1.0, 2.0], {"offset": 1.0}, n_particles=128, seed=0)
     assert result.params["offset"] == pytest.approx(1.5, abs=1 / 4)
@@ -189,6 +190,7 @@ def test_a_ridge_is_named_and_its_profile_reaches_the_bound():
     assert result.profile("q").interval == (0, pytest.approx(top, rel=0.1))
 
 
+@pytest.mark.slow
 def test_the_profile_of_the_niles_level_is_kalmans():
     y, start = sx.datasets.nile(), {"level": 1500, "noise": 15000}
     result = sx.fit(local_level, y, start, bounds=dict.fromkeys(start, POSITIVE), seed=0)

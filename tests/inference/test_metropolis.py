@@ -52,6 +52,7 @@ LOG_MEAN_WEIGHT = np.log(np.sqrt(2 * np.pi) * 3 / 8)
     [(0.7, None, 4), (0.7, 1, 4), (1.0, 0.3, 8), (1.0, 14, 1)],
     ids=["acceptance test", "stride", "short stride", "stride that is often refused"],
 )
+@pytest.mark.slow
 def test_the_kernel_keeps_the_posterior(jump_share, strides, n_steps):
     rng = np.random.default_rng(0)
     log_stride = strides and LOG_MEAN_WEIGHT + np.log(strides)

@@ -20,6 +20,7 @@ def assert_averages(draws, expected, n_batches=5):
     assert_agrees({"mean": batches}, {"mean": expected})
 
 
+@pytest.mark.slow
 def test_the_nile_posterior_is_that_of_kalman_and_quadrature():
     y = sx.datasets.nile()
     prior = {"level": stats.lognorm(1.5, scale=1000), "noise": stats.invgamma(2, scale=10_000)}
@@ -37,6 +38,7 @@ def test_the_nile_posterior_is_that_of_kalman_and_quadrature():
         assert_averages((draws - mean) ** 2, np.average((exact - mean) ** 2, weights=weights))
 
 
+@pytest.mark.slow
 def test_a_noisy_likelihood_and_an_array_parameter_still_give_the_exact_posterior():
     y, prior = np.array([[1.0, -2], [2, -1]]), {"offset": stats.norm([0, 0], 1)}
     result = sx.pmmh(

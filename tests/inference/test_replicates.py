@@ -16,6 +16,7 @@ def filtered_means(seed):
     return sx.particle_filter(Autoregression(), [4.0, 3.0, 5.0], n_particles=64, seed=seed).mean
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_their_nominal_rate():
     model, y, exact = case("autoregression", 3)
     truth, n_trials = np.append(exact["filtered_mean"][-1], exact["log_likelihood"]), 200

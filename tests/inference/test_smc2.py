@@ -51,6 +51,7 @@ def test_each_steps_evidence_and_the_posterior():
     assert_agrees(replicates(estimates, 12), answers)
 
 
+@pytest.mark.slow
 def test_on_every_backend_and_for_a_panel(backend):
     result = sx.smc2(Offset, sx.Panel({"a": Y[:2], "b": Y[2:3]}), PRIOR, n_draws=40, seed=0)
     assert result.log_evidence == pytest.approx(evidence(Y[:3]), abs=5 / np.sqrt(40))

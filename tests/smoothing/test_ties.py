@@ -58,6 +58,7 @@ def test_a_backward_smoother_follows_the_ancestors(smoother, method):
 
 @pytest.mark.parametrize("model", [Walk(), ScaleByParticle()], ids=["shared", "by particle"])
 @pytest.mark.parametrize("smoother", ["marginals", "exact"])
+@pytest.mark.slow
 def test_also_where_only_the_device_knows_the_scale(backend, smoother, model):
     found = estimates(smoother, model, 6, history="checkpoints")
     assert_agrees(found, EXACT)
