@@ -66,7 +66,7 @@ def forecasts(
     """Return a forecast of each series."""
     backend = get_backend()
     n_filters = min(_MOST_DRAWS, np.prod(next(iter(draws.values())).shape[:2]))
-    width = max(likelihood.options.n_particles, _FEWEST_PARTICLES) * n_filters
+    width = max(likelihood.options.n_particles, _FEWEST_PARTICLES) * int(n_filters)
 
     def at_a_draw(plain: Filter, filter: Filter, own: Seed) -> tuple[Filter, Forecast]:
         onwards = continued(plain, n_steps)
