@@ -194,7 +194,7 @@ def _stages(tune: Tuner, start: Vector, scales: Vector) -> Iterator[tuple[Summit
     summit, trouble = diagnosed(f, summit, start, scales)
     if not trouble:
         (summit,) = together(f, [polish(summit, _PRECISION)])
-        summit, trouble = diagnosed(f, summit._replace(bends=False), start, scales)
+        summit, trouble = diagnosed(f, summit._replace(may_be_a_ridge=False), start, scales)
     if trouble:  # its last step was never evaluated
         height = log_mean(f(np.tile(summit.centre, (8, 1))))
         summit = summit._replace(height=height) if height > -math.inf else _best_point(f, scales)

@@ -29,7 +29,7 @@ def diagnosed(
         # A search can end against a bound, where rounding leaves it no deviation to measure.
         is_loose |= space.log_slopes(start) - space.log_slopes(summit.centre) > _AGAINST_A_BOUND
     flattest = int((deviations / scales).argmax())
-    if not summit.is_maximum or summit.bends:
+    if not summit.is_maximum or summit.may_be_a_ridge:
         (middle,), *ways = _along_longest_axis(f, summit, start, scales)
         ends = [way[-1] for way in ways]
         rises = [_level(end) - middle.height for end in ends]

@@ -29,6 +29,7 @@ _AT_CENTRE, _AGAIN = 6, 8  # evaluations that measure the noise, there and aroun
 _FEWEST_POINTS, _MOST_POINTS = 8, 6000  # of a design
 _MOST_REPEATS, _MOST_POLISHES = 96, 4
 _BENT = 1.7  # the curvature at twice the radius, over that at the radius
+_COLLINEAR = 0.05  # the least eigenvalue of the estimates' correlation matrix
 _LOUD = 0.7  # a noise that hides a step of one standard error
 _PLAINLY = 2.0  # higher, for one log-likelihood beside the best of several
 _ABSURD = 10.0  # lower than the centre, for a point whose noise does not count
@@ -47,8 +48,8 @@ class Summit(NamedTuple):
     is_maximum: bool = False
     monte_carlo_cov: Vector | None = None
     """Of `centre`, once it is polished."""
-    bends: bool = False
-    """Whether the curvature grows with the distance, as it does on a curved ridge."""
+    may_be_a_ridge: bool = False
+    """Whether the curvature grows with the distance, or the estimates are nearly collinear."""
 
     def is_far_above(self, height: float) -> bool:
         """Tell whether a step from here has gone over a cliff, as one along a plateau can."""
@@ -239,11 +240,16 @@ def polish(summit: Summit, precision: float) -> Search[Summit]:
             growth = float(np.linalg.norm(new_axes.T @ root, 2) ** 2)
             return surface.summit(centre, axes, noise)._replace(
                 monte_carlo_cov=inverse @ cov @ inverse.T,
-                bends=growth > _BENT,
+                may_be_a_ridge=growth > _BENT or _are_collinear(axes @ new_axes),
             )
         last = Summit(centre, axes, log_mean(at_centre), float(at_centre.std(ddof=1)))
         centre, axes = centre + axes @ surface.step / max(length / radius, 1), axes @ new_axes
     return last if last.height > -math.inf else Summit(*summit[:4])
+
+
+def _are_collinear(axes: Vector) -> bool:
+    root = axes / np.linalg.norm(axes, axis=1, keepdims=True)
+    return bool(np.linalg.norm(root, -2) ** 2 < _COLLINEAR)
 
 
 def _of_repeats(offsets: Vector, values: Vector) -> _Quadratic:
