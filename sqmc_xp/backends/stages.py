@@ -246,4 +246,5 @@ def _known(flags: Array) -> Array:
         return bool(flags)
     if not isinstance(flags, np.ndarray):
         return flags
-    return bool(flags.any()) and (bool(flags.all()) or flags)
+    n_true = np.count_nonzero(flags)  # far quicker than `any` on a small array
+    return bool(n_true) and (bool(n_true == flags.size) or flags)

@@ -6,8 +6,8 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu import hilbert, points, weights
-from sqmc_xp.backends.cpu.intrinsics import empty
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, kernel, stage
+from sqmc_xp.backends.cpu.intrinsics import empty, lesser
+from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import is_for_one_thread, over_axes
 from sqmc_xp.backends.cpu.twist import TwistStages
 from sqmc_xp.backends.kernels import Kernels
@@ -49,11 +49,10 @@ class FusedKernels(TwistStages, Kernels):
         return out
 
     def place_paths(self, x: Array, indices: Array) -> tuple[Array, Array, Array, Array]:
-        if indices.min() < 0:
+        distinct = np.empty(1, x.dtype)
+        _count_distinct(by_axis(indices), distinct)
+        if distinct[0] < 0:
             return super().place_paths(x, indices)
-        some = np.sort(indices[:PATHS_COMPARED])
-        matches = (some.searchsorted(some, "right") - some.searchsorted(some)).sum()
-        distinct = np.array([some.size**2 / matches], x.dtype)
         return indices, self.gather(x, indices), np.zeros(indices.size, x.dtype), distinct
 
     def weigh(
@@ -93,6 +92,19 @@ class FusedKernels(TwistStages, Kernels):
             rows, terms, log_weights, axes, bits, ordered, total, summary, order, *lineage
         )
         return ordered.T, total, summary, order, inherited
+
+
+@kernel
+@helper
+def _count_distinct(indices: Array, out: Array) -> None:
+    """Give the effective number of the first paths' particles, or -1 if any draw has failed."""
+    n, least, matches = lesser(indices.size, PATHS_COMPARED), 0, 0
+    for i in range(indices.size):
+        least = lesser(least, indices[i])
+    for i in range(n):
+        for j in range(i):
+            matches += indices[i] == indices[j]
+    out[0] = -1 if least < 0 else n * n / (n + 2 * matches)
 
 
 @stage
