@@ -112,9 +112,13 @@ def run_filter(filter: Filter, history: str, progress: bool | None) -> FilterRun
     """Run a prepared filter from its first step to its last."""
     kept = History(filter, history, progress)
     warn_if_degenerate(kept.tables, filter.sampler.n, kept.collapses)
-    return FilterRun(
-        backend=filter.backend, seed=filter.options.seed, _clouds=kept.sequence(), _history=kept
-    )
+    return run_of(kept)
+
+
+def run_of(history: History) -> FilterRun:
+    """Return a history as users see it."""
+    backend, seed = history.filter.backend, history.filter.options.seed
+    return FilterRun(backend=backend, seed=seed, _clouds=history.sequence(), _history=history)
 
 
 def history_of(run: object) -> History:

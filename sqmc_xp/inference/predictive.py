@@ -9,7 +9,7 @@ import numpy as np
 
 from sqmc_xp.backends import Array, activated, get_backend
 from sqmc_xp.errors import DegenerateWeightsError
-from sqmc_xp.filtering.batch import FilterRun
+from sqmc_xp.filtering.batch import run_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.forecasting import Forecast, continued, forecast_from
 from sqmc_xp.filtering.history import History
@@ -43,8 +43,7 @@ def paths(
         n_bytes = 2 * n * plain.fk.n_steps * plain.fk.dim * backend.itemsize
         require_room(backend, n_bytes, f"holding {n} paths", "Lower n_paths.")
         filter.fk.may_follow_ancestors = True
-        history = History(filter, "auto", False)
-        run = FilterRun(backend=backend, seed=own, _clouds=history.sequence(), _history=history)
+        run = run_of(History(filter, "auto", False))
         return plain, sample_paths(run, -(-n // n_filters), seed=own, progress=False).paths
 
     def pooled(parts: list[tuple[Filter, Array]]) -> Paths:

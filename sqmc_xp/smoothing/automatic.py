@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, activated, read_only
-from sqmc_xp.filtering.batch import FilterRun
+from sqmc_xp.filtering.batch import FilterRun, run_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget
@@ -125,12 +125,7 @@ def smooth(
         progress=progress,
         size=n_replicates * n_particles,
     )
-    runs = tuple(
-        FilterRun(
-            backend=backend, seed=each.filter.options.seed, _clouds=each.sequence(), _history=each
-        )
-        for each in histories
-    )
+    runs = tuple(map(run_of, histories))
     estimates = np.array([run.log_likelihood for run in runs])
     means = np.array([table[:, 2 : 2 + fk.dim] for table in tables])
     result = Smoothed(
