@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sqmc_xp.backends import Array, Backend, activated, to_numpy
 from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.filtering.passes import Table
+from sqmc_xp.filtering.passes import Table, run_pass
 from sqmc_xp.filtering.reporting import collected_warnings
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.observations.labels import Labels
@@ -49,6 +49,17 @@ class CloudSequence:
         source = [kept[t] for t in sorted(kept)] if holds else partial(_replay, run, tables[0])
         size = size or filter.sampler.n
         return cls(filter.backend, filter.labels, size, tables[0], source), tables
+
+    @classmethod
+    def of(
+        cls, backend: Backend, labels: Labels, n_steps: int, cloud_at: Callable[[int], Cloud]
+    ) -> "CloudSequence":
+        """Hold clouds that do not depend on each other."""
+        kept: dict[int, Cloud] = {}
+        last, (summaries,) = run_pass(
+            backend, lambda _, t: cloud_at(t), None, range(n_steps), visit=kept.__setitem__
+        )
+        return cls(backend, labels, last.particles.shape[0], summaries, list(kept.values()))
 
     @property
     def is_held(self) -> bool:

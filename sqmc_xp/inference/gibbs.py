@@ -190,10 +190,5 @@ def _result(filter: Filter, draws: list[_Draw]) -> GibbsChain:
             f"the chain is stuck at t={moves.argmin()}, where it moved in {moves.min()} of "
             f"{len(draws)} draws. Look for an outlier, or use a proposal or more particles."
         )
-    paths, models = (
-        backend.xp.stack([draw.path for draw in draws]),
-        tuple(draw.model for draw in draws),
-    )
-    return GibbsChain.of(
-        filter, paths, backend.full(len(draws), -math.log(len(draws))), models=models
-    )
+    paths = backend.xp.stack([draw.path for draw in draws])
+    return GibbsChain.of(filter, paths, models=tuple(draw.model for draw in draws))

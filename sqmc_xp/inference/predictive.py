@@ -2,28 +2,26 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from sqmc_xp.backends import Array, activated, get_backend
+from sqmc_xp.backends import Array, get_backend
 from sqmc_xp.errors import DegenerateWeightsError
 from sqmc_xp.filtering.batch import run_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.forecasting import Forecast, continued, forecast_from
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import require_room
-from sqmc_xp.filtering.passes import Table, run_pass
 from sqmc_xp.filtering.reporting import collected_warnings, progress_bar, warn, warn_if_degenerate
 from sqmc_xp.filtering.results import WeightedClouds, clouds_of
 from sqmc_xp.filtering.rows import Row
-from sqmc_xp.filtering.sequence import CloudSequence, Visitor
+from sqmc_xp.filtering.sequence import CloudSequence
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.inference.likelihood import Likelihood
 from sqmc_xp.observations.panel import Panel, names_of
 from sqmc_xp.qmc._streams import Seed, Stream
-from sqmc_xp.smoothing.paths import Paths
+from sqmc_xp.smoothing.paths import Paths, pooled_paths
 from sqmc_xp.smoothing.sampling.driver import sample_paths
 from sqmc_xp.twisting.choice import is_twisted, twisted, with_lookahead, with_twist
 
@@ -36,8 +34,7 @@ def paths(
     likelihood: Likelihood, draws: Mapping[str, Any], n: int, seed: Seed, progress: bool | None
 ) -> Any:
     """Return `n` paths of each series."""
-    backend = get_backend()
-    n_filters = min(n, _MOST_DRAWS, np.prod(next(iter(draws.values())).shape[:2]))
+    backend, n_filters = get_backend(), min(n, _n_filters(draws))
 
     def at_a_draw(plain: Filter, filter: Filter, own: Seed) -> tuple[Filter, Array]:
         n_bytes = 2 * n * plain.fk.n_steps * plain.fk.dim * backend.itemsize
@@ -47,10 +44,7 @@ def paths(
         return plain, sample_paths(run, -(-n // n_filters), seed=own, progress=False).paths
 
     def pooled(parts: list[tuple[Filter, Array]]) -> Paths:
-        with activated(backend):
-            every = backend.xp.stack([own for _, own in parts], axis=1)
-            every = backend.xp.reshape(every, (-1, *every.shape[2:]))[:n, ...]
-            return replace(Paths.of(parts[0][0], every, backend.full(n, -math.log(n))), seed=seed)
+        return pooled_paths(parts[0][0], [own for _, own in parts], n, seed)
 
     return _over_draws(likelihood, draws, n_filters, seed, progress, at_a_draw, pooled)
 
@@ -63,11 +57,10 @@ def forecasts(
     progress: bool | None,
 ) -> Any:
     """Return a forecast of each series."""
-    backend = get_backend()
-    n_filters = min(_MOST_DRAWS, np.prod(next(iter(draws.values())).shape[:2]))
-    width = max(likelihood.options.n_particles, _FEWEST_PARTICLES) * int(n_filters)
+    backend, n_filters = get_backend(), _n_filters(draws)
+    width = max(likelihood.options.n_particles, _FEWEST_PARTICLES) * n_filters
 
-    def at_a_draw(plain: Filter, filter: Filter, own: Seed) -> tuple[Filter, Forecast]:
+    def at_a_draw(plain: Filter, filter: Filter, own: Seed) -> Forecast:
         onwards = continued(plain, n_steps)
         n_bytes = 2 * width * n_steps * (plain.fk.dim + onwards.fk.y.dim + 2) * backend.itemsize  # type: ignore[attr-defined]
         require_room(backend, n_bytes, "this forecast", "Lower n_steps.")
@@ -76,27 +69,26 @@ def forecasts(
             warn_if_degenerate([with_lookahead(history.tables)], filter.sampler.n)
         else:
             warn_if_degenerate(history.tables, filter.sampler.n, history.collapses)
-        return onwards, forecast_from(onwards, history.last, n_steps, own)
+        return forecast_from(onwards, history.last, n_steps, own)
 
-    def half(filter: Filter, parts: list[WeightedClouds]) -> WeightedClouds:
+    def half(parts: list[WeightedClouds]) -> WeightedClouds:
         columns = [clouds_of(part).each(lambda cloud: cloud.particles.T) for part in parts]
 
-        def cloud_at(_: object, t: int) -> Cloud:
+        def cloud_at(t: int) -> Cloud:
             x = backend.xp.concat([own[t] for own in columns], axis=1).T
             return Cloud.weighted(backend, x, backend.full(width, -math.log(width)))
 
-        def run(visit: Visitor, progress: bool | None) -> list[Table]:
-            return run_pass(backend, cloud_at, None, range(n_steps), visit=visit)[1]
-
-        clouds, _ = CloudSequence.record(filter, run, holds=True, size=width)
-        clouds = replace(clouds, labels=clouds_of(parts[0]).labels)
+        clouds = CloudSequence.of(backend, clouds_of(parts[0]).labels, n_steps, cloud_at)
         return WeightedClouds(backend=backend, seed=seed, _clouds=clouds)
 
-    def pooled(parts: list[tuple[Filter, Forecast]]) -> Forecast:
-        states, observations = zip(*((f.states, f.observations) for _, f in parts), strict=True)
-        return Forecast(half(parts[0][0], list(states)), half(parts[0][0], list(observations)))
+    def pooled(parts: list[Forecast]) -> Forecast:
+        return Forecast(half([f.states for f in parts]), half([f.observations for f in parts]))
 
     return _over_draws(likelihood, draws, n_filters, seed, progress, at_a_draw, pooled)
+
+
+def _n_filters(draws: Mapping[str, Any]) -> int:
+    return min(math.prod(next(iter(draws.values())).shape[:2]), _MOST_DRAWS)
 
 
 def _over_draws(
@@ -111,10 +103,8 @@ def _over_draws(
     """Hand each series' plain and best filter to `at_a_draw`, for evenly spaced draws."""
     space, stream = likelihood.space, Stream(get_backend(), seed, "posterior")
     likelihood = likelihood.with_particles(max(likelihood.options.n_particles, _FEWEST_PARTICLES))
-    values, rng = (
-        space.flatten(draws).reshape(-1, len(space.labels)),
-        np.random.default_rng(stream.key(0)),
-    )
+    values = space.flatten(draws).reshape(-1, len(space.labels))
+    rng = np.random.default_rng(stream.key(0))
     chosen = rng.permutation(((np.arange(count) + rng.random()) * len(values) / count).astype(int))
 
     def of_a_series(row: Row, n_tries: int = _MOST_TRIES) -> Part:

@@ -25,7 +25,7 @@ from sqmc_xp.qmc._streams import SeedLike, Stream, fixed_seed
 from sqmc_xp.smoothing.ancestry import across_ties
 from sqmc_xp.smoothing.backward import run_backwards
 from sqmc_xp.smoothing.marginal import steps_back
-from sqmc_xp.smoothing.paths import Paths
+from sqmc_xp.smoothing.paths import Paths, pooled_paths
 from sqmc_xp.smoothing.sampling.driver import sample_paths
 from sqmc_xp.twisting.choice import is_twisted, read_twist, twisted
 
@@ -62,13 +62,9 @@ class Smoothed(Marginals):
         filter = runs[0]._history.filter
         n = filter.sampler.n if n_paths is None else _arguments.integer("n_paths", n_paths)
         with activated(backend), collected_warnings():  # the marginals have given theirs
-            xp, seeds = backend.xp, Stream(backend, seed, "paths of replicates").child_seed
-            each = [
-                sample_paths(run, -(-n // len(runs)), seed=seeds(k)).paths
-                for k, run in enumerate(runs)
-            ]
-            paths = xp.reshape(xp.stack(each, axis=1), (-1, *self.mean.shape))[:n, ...]
-            return replace(Paths.of(filter, paths, backend.full(n, -math.log(n))), seed=seed)
+            seeds, m = Stream(backend, seed, "paths of replicates").child_seed, -(-n // len(runs))
+            parts = [sample_paths(run, m, seed=seeds(k)).paths for k, run in enumerate(runs)]
+        return pooled_paths(filter, parts, n, seed)
 
     def _details(self) -> list[str]:
         estimate = f"{self.log_likelihood:.8g} +- {self.log_likelihood_error:.2g}"

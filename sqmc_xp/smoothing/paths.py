@@ -1,16 +1,18 @@
 """Whole paths, as a result."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-from sqmc_xp.backends import Array, read_only
+from sqmc_xp.backends import Array, activated, read_only
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
-from sqmc_xp.filtering.passes import Table, run_pass
 from sqmc_xp.filtering.results import Marginals
-from sqmc_xp.filtering.sequence import CloudSequence, Visitor
+from sqmc_xp.filtering.sequence import CloudSequence
 from sqmc_xp.filtering.setup import Filter
+from sqmc_xp.qmc._streams import Seed
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,17 +28,18 @@ class Paths(Marginals):
     weights: Array
 
     @classmethod
-    def of(cls, filter: Filter, paths: Array, log_weights: Array, **fields: Any) -> Self:
-        """Summarise (n, T, d) paths that have normalised log-weights."""
-        backend = filter.backend
+    def of(
+        cls, filter: Filter, paths: Array, log_weights: Array | None = None, **fields: Any
+    ) -> Self:
+        """Summarise (n, T, d) paths, whose log-weights are normalised, and by default equal."""
+        backend, (n, n_steps, _) = filter.backend, paths.shape
+        if log_weights is None:
+            log_weights = backend.full(n, -math.log(n))
 
-        def cloud_at(_: object, t: int) -> Cloud:
+        def cloud_at(t: int) -> Cloud:
             return Cloud.weighted(backend, paths[:, t, :], log_weights)
 
-        def run(visit: Visitor, progress: bool | None) -> list[Table]:
-            return run_pass(backend, cloud_at, None, range(paths.shape[1]), visit=visit)[1]
-
-        clouds, _ = CloudSequence.record(filter, run, holds=True, size=paths.shape[0])
+        clouds = CloudSequence.of(backend, filter.labels, n_steps, cloud_at)
         weights = read_only(backend.xp.exp(log_weights))
         return cls(
             backend=backend, seed=filter.options.seed, weights=weights, _clouds=clouds, **fields
@@ -53,3 +56,10 @@ class Paths(Marginals):
         n_bytes = copies * clouds.size * self.mean.size * self.backend.itemsize
         require_room(self.backend, n_bytes, f"holding {clouds.size} paths", "Lower n_paths.")
         return read_only(clouds.stacked(lambda cloud: cloud.particles, axis=1))
+
+
+def pooled_paths(filter: Filter, parts: Sequence[Array], n: int, seed: Seed) -> Paths:
+    """Take `n` paths from the (m, T, d) `parts` in turn, so that the first are a fair sample."""
+    with activated(backend := filter.backend):
+        every = backend.xp.reshape(backend.xp.stack(parts, axis=1), (-1, *parts[0].shape[1:]))
+        return replace(Paths.of(filter, every[:n, ...]), seed=seed)
