@@ -68,15 +68,22 @@ def forecast(run: FilterRun | OnlineFilter, n_steps: int, *, seed: SeedLike = No
     """
     n_steps = _arguments.integer("n_steps", n_steps)
     if isinstance(run, OnlineFilter):
-        return forecast_from(*continuation_of(run, n_steps), n_steps, seed)
+        return forecast_from(*continuation_of(run, n_steps), seed)
     history = history_of(run)
-    return forecast_from(continued(history.filter, n_steps), history.last, n_steps, seed)
+    return forecast_from(continued(history.filter, n_steps), history.last, seed)
 
 
-def forecast_from(filter: Filter, last: Cloud, n_steps: int, seed: SeedLike) -> Forecast:
+def forecast_from(filter: Filter, last: Cloud, seed: SeedLike) -> Forecast:
     """Carry a filter that is `continued` on from its `last` cloud."""
     filter = always_resampling(filter, seed)
     return Forecast(*states_and_observations(filter, partial(_predict, filter, last))[:2])
+
+
+def state_space_of(filter: Filter) -> StateSpaceTarget:
+    """Return the filter's target, which must have observations to predict."""
+    if not isinstance(filter.fk, StateSpaceTarget):
+        raise TypeError("run must come from a StateSpaceModel: a FeynmanKac has no observations")
+    return filter.fk
 
 
 def always_resampling(filter: Filter, seed: SeedLike) -> Filter:
@@ -89,8 +96,7 @@ def states_and_observations(
     filter: Filter, run: Pass
 ) -> tuple[WeightedClouds, WeightedClouds, list[Table]]:
     """Make a pass whose particles are a state and an observation side by side, and part them."""
-    fk, backend = filter.fk, filter.backend
-    assert isinstance(fk, StateSpaceTarget)
+    fk, backend = state_space_of(filter), filter.backend
     n_numbers = len(fk.y.values) * filter.sampler.n * (fk.dim + fk.y.dim + 3)
     holds = fits_budget(backend, n_numbers * backend.itemsize)
     joint, tables = CloudSequence.record(filter, run, holds=holds)
@@ -108,16 +114,14 @@ def _columns(which: slice, cloud: Cloud) -> Array:
 
 def continued(filter: Filter, n_steps: int) -> Filter:
     """Return a filter for which the next `n_steps` observations are missing."""
-    if not isinstance(fk := filter.fk, StateSpaceTarget):
-        raise TypeError("run must come from a StateSpaceModel: a FeynmanKac has no observations")
+    fk = state_space_of(filter)
     unseen = Series(fk.backend, np.full((n_steps, fk.y.dim), np.nan), fk.n_steps, fk.y.values[-1])
     labels = filter.labels.continued(fk.n_steps, n_steps)
     return replace(filter, fk=fk.with_data(unseen), labels=labels)
 
 
 def _predict(filter: Filter, last: Cloud, visit: Visitor, progress: bool | None) -> list[Table]:
-    fk, backend, gather = filter.fk, filter.backend, filter.backend.kernels.gather
-    assert isinstance(fk, StateSpaceTarget)
+    fk, backend, gather = state_space_of(filter), filter.backend, filter.backend.kernels.gather
     noise = SobolSet(backend, filter.sampler.n, fk.y.dim)
     stream = Stream(backend, filter.options.seed, "forecast")
 

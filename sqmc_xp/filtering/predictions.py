@@ -14,7 +14,7 @@ from sqmc_xp.distributions import Distribution
 from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.filtering.forecasting import always_resampling, states_and_observations
+from sqmc_xp.filtering.forecasting import always_resampling, state_space_of, states_and_observations
 from sqmc_xp.filtering.passes import Table, run_pass
 from sqmc_xp.filtering.results import WeightedClouds
 from sqmc_xp.filtering.sequence import Visitor
@@ -23,7 +23,6 @@ from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.observations.series import Series
 from sqmc_xp.qmc._sobol import SobolSet
 from sqmc_xp.qmc._streams import SeedLike, Stream
-from sqmc_xp.targets.state_space import StateSpaceTarget
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +74,7 @@ def predictions(run: FilterRun, *, seed: SeedLike = None) -> Predictions:
     Czado, Gneiting & Held (2009), Biometrics 65(4), for the transform of counts.
     """
     filter = history_of(run).filter
-    if not isinstance(fk := filter.fk, StateSpaceTarget):
-        raise TypeError("run must come from a StateSpaceModel: a FeynmanKac has no observations")
+    fk = state_space_of(filter)
     backend, y = filter.backend, fk.y.values
     with activated(backend):
         unseen = fk.with_data(Series(backend, np.full_like(y, np.nan)))
@@ -104,9 +102,7 @@ class _Predicted(NamedTuple):
 
 def _predict(filter: Filter, blind: Filter, visit: Visitor, progress: bool | None) -> list[Table]:
     """Repeat the `filter`, and branch off from each of its clouds by a step that sees no data."""
-    seen, unseen, backend = filter.fk, blind.fk, filter.backend
-    assert isinstance(seen, StateSpaceTarget)
-    assert isinstance(unseen, StateSpaceTarget)
+    seen, unseen, backend = state_space_of(filter), state_space_of(blind), filter.backend
     xp, noise = backend.xp, SobolSet(backend, filter.sampler.n, seen.y.dim)
     stream = Stream(backend, blind.options.seed, "predictions")
 

@@ -10,7 +10,7 @@ from sqmc_xp.backends import Array, get_backend
 from sqmc_xp.errors import DegenerateWeightsError
 from sqmc_xp.filtering.batch import run_of
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.filtering.forecasting import Forecast, continued, forecast_from
+from sqmc_xp.filtering.forecasting import Forecast, continued, forecast_from, state_space_of
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.reporting import collected_warnings, progress_bar, warn, warn_if_degenerate
@@ -61,15 +61,15 @@ def forecasts(
     width = max(likelihood.options.n_particles, _FEWEST_PARTICLES) * n_filters
 
     def at_a_draw(plain: Filter, filter: Filter, own: Seed) -> Forecast:
-        onwards = continued(plain, n_steps)
-        n_bytes = 2 * width * n_steps * (plain.fk.dim + onwards.fk.y.dim + 2) * backend.itemsize  # type: ignore[attr-defined]
+        onwards, fk = continued(plain, n_steps), state_space_of(plain)
+        n_bytes = 2 * width * n_steps * (fk.dim + fk.y.dim + 2) * backend.itemsize
         require_room(backend, n_bytes, "this forecast", "Lower n_steps.")
         history = History(filter, "none", False)
         if is_twisted(filter):
             warn_if_degenerate([with_lookahead(history.tables)], filter.sampler.n)
         else:
             warn_if_degenerate(history.tables, filter.sampler.n, history.collapses)
-        return forecast_from(onwards, history.last, n_steps, own)
+        return forecast_from(onwards, history.last, own)
 
     def half(parts: list[WeightedClouds]) -> WeightedClouds:
         columns = [clouds_of(part).each(lambda cloud: cloud.particles.T) for part in parts]
