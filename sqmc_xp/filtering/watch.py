@@ -9,7 +9,7 @@ The labels stay on the device. At each of a pass's checks, a small sample comes 
 """
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -76,10 +76,15 @@ class _Look(NamedTuple):
     variances: NDArray[np.float64]
 
 
+def _generation_of(state: Any) -> Generation:
+    return state if isinstance(state, Generation) else state.generation
+
+
 class Watch:
     """Follows a filter through a pass, whose summaries must end with its `Generation`'s.
 
-    The pass must move the filter by this `step`, or else hand down these `labels` itself.
+    The pass's state is that generation, or has it as its field `generation`. The pass must move
+    the filter by this `step`, or else hand down these `labels` itself.
 
     Attributes
     ----------
@@ -90,13 +95,8 @@ class Watch:
         For each coordinate that has collapsed, the step at which that was first seen.
     """
 
-    def __init__(
-        self,
-        filter: Filter,
-        generation_of: Callable[[Any], Generation] = lambda state: state,
-        families: Array | None = None,
-    ) -> None:
-        self._filter, self._backend, self._generation_of = filter, filter.backend, generation_of
+    def __init__(self, filter: Filter, families: Array | None = None) -> None:
+        self._filter, self._backend = filter, filter.backend
         self._read = partial(_Sample, eps=float(np.finfo(self._backend.dtype_name).eps))
         self._few = handful(filter.sampler.n)
         self.families, self.collapses = families, dict[int, int]()
@@ -126,7 +126,7 @@ class Watch:
 
     def sample(self, state: Any) -> Array:
         """Return the vector that `judge` needs on the host."""
-        backend, generation = self._backend, self._generation_of(state)
+        backend, generation = self._backend, _generation_of(state)
         x, log_weights, summary, _ = generation.cloud
         drawn, x, _ = backend.kernels.select(
             x, log_weights, (log_weights, summary, None), None, _SAMPLE_SIZE, Strata(None)
@@ -147,7 +147,7 @@ class Watch:
         `values` are its `sample`, `table` has the filter's summaries over the stretch, and
         `repeat` yields its states again.
         """
-        fk, sample, generation = self._filter.fk, self._read(values), self._generation_of(state)
+        fk, sample, generation = self._filter.fk, self._read(values), _generation_of(state)
         if generation.cloud is self._last.cloud:  # the filter has ended before the pass
             return
         last, families = fk.n_steps - 1, generation.families

@@ -170,7 +170,7 @@ def _sweep(filter: Filter, path: Array | None, seed: int) -> tuple[Array, Array]
             index = backend.kernels.gather(generations[t + 1].parents(backend), later.indices)
         else:
             kernel = BackwardKernel(fk, cloud, t + 1, fuse=False)  # one row does not repay it
-            index = kernel.draws(later.states.particles, uniforms.uniforms(t, 1)[:, 0])
+            index = kernel.draws(later.cloud.particles, uniforms.uniforms(t, 1)[:, 0])
         return front_at(filter, cloud, index)
 
     run_pass(
@@ -178,7 +178,7 @@ def _sweep(filter: Filter, path: Array | None, seed: int) -> tuple[Array, Array]
     )
     across_ties(lambda: run_pass(backend, backwards, None, times[::-1], visit=fronts.__setitem__))
     with activated(backend):
-        new_path = xp.concat([fronts[t].states.particles for t in times])
+        new_path = xp.concat([fronts[t].cloud.particles for t in times])
         return new_path, xp.concat([fronts[t].indices for t in times]) != 0
 
 

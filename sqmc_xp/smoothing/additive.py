@@ -8,7 +8,6 @@ particles by one over a few draws, here those of Dau & Chopin's (2023) Metropoli
 import math
 from collections.abc import Callable
 from functools import partial
-from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, Unpack
 
 import numpy as np
@@ -89,7 +88,7 @@ def smooth_additive(
 def _pass(filter: Filter, term: "_CheckedTerm", backward: str, progress: bool | None) -> Any:
     backend, xp, fk, n = filter.backend, filter.backend.xp, filter.fk, filter.sampler.n
     streams = partial(Stream, backend, filter.options.seed)
-    signs, watch = streams("signs"), Watch(filter, attrgetter("generation"))
+    signs, watch = streams("signs"), Watch(filter)
 
     def carried(before: _Sums, generation: Generation, t: int, x: Array) -> tuple[Array, Array]:
         """Return, given each particle, the expected sums so far and the expected new term."""

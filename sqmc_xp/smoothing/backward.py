@@ -5,7 +5,6 @@ No N x N matrix is ever held whole.
 """
 
 from collections.abc import Callable, Iterator
-from operator import attrgetter
 from typing import Any
 
 from sqmc_xp.backends import Array
@@ -146,16 +145,12 @@ class BackwardKernel:
 
 
 def run_backwards(
-    fk: Target[Any],
-    step_back: Callable[[Any, int], Any],
-    visit: Visitor,
-    cloud_of: Callable[[Any], Cloud] = attrgetter("cloud"),
-    **options: Any,
+    fk: Target[Any], step_back: Callable[[Any, int], Any], visit: Visitor, **options: Any
 ) -> list[Table]:
     """Make a `run_pass` from the last step to the first, and return its tables in time order."""
     times = range(fk.n_steps)[::-1]
     _, tables = run_pass(
-        fk.backend, step_back, None, times, visit=lambda t, new: visit(t, cloud_of(new)), **options
+        fk.backend, step_back, None, times, visit=lambda t, new: visit(t, new.cloud), **options
     )
     return [table[::-1] for table in tables]
 

@@ -1,7 +1,6 @@
 """Fixed-lag smoothing along the ancestral lines: Kitagawa & Sato (2001)."""
 
 from functools import partial
-from operator import attrgetter
 from typing import Any, NamedTuple, Unpack
 
 from sqmc_xp import _arguments
@@ -75,7 +74,7 @@ def smooth_fixed_lag(
 def _pass(filter: Filter, lag: int, visit: Visitor, progress: bool | None) -> list[Table]:
     backend, xp, gather = filter.backend, filter.backend.xp, filter.backend.kernels.gather
     n, n_steps = filter.sampler.n, filter.fk.n_steps
-    watch = Watch(filter, attrgetter("generation"))
+    watch = Watch(filter)
 
     def advance(window: _Window | None, t: int) -> _Window:
         past: tuple[Array, ...]

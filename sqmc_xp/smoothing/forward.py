@@ -1,7 +1,6 @@
 """Forward smoothing: section 4 of Gerber & Chopin (2017)."""
 
 import copy
-from operator import attrgetter
 from typing import Any, NamedTuple, Unpack
 
 from sqmc_xp.backends import Array, activated
@@ -69,7 +68,7 @@ def smooth_forward(
     require_room(backend, 5 * n * length * backend.itemsize, "smooth_forward", "Lower n_particles.")
     unsorted = copy.copy(filter.sampler)
     unsorted.sorts = False
-    watch = Watch(filter, attrgetter("generation"))
+    watch = Watch(filter)
 
     def advance(before: _Trajectories | None, t: int) -> _Trajectories:
         previous = before and before.generation

@@ -8,7 +8,6 @@ If ``y_t`` depends on ``x_{t-1}``, it is left out of that law until the next ste
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 from sqmc_xp import _arguments
@@ -34,11 +33,12 @@ from sqmc_xp.targets.target import log_product
 class _Meeting(NamedTuple):
     cloud: Cloud
     """The smoothed one."""
-    backward: Generation
+    generation: Generation
+    """The backward filter's."""
 
     @property
     def summaries(self) -> tuple[Array, ...]:
-        return self.cloud.summary, *self.backward.summaries
+        return self.cloud.summary, *self.generation.summaries
 
 
 def smooth_two_filter(
@@ -86,22 +86,22 @@ def _pass(
 ) -> list[Table]:
     filtered, target = history.reader(), reverse.fk
     assert isinstance(target, ReversedTarget)
-    watch = Watch(reverse, attrgetter("backward"))
+    watch = Watch(reverse)
 
     def step_back(later: _Meeting | None, t: int) -> _Meeting:
         earlier = filtered(t - 1) if t > 0 else None
         # A first state that is known has no density to weigh backward particles by.
         if method == "dense" and (t > 0 or target.forward.prior().result._has_plain_density()):
-            backward = watch.step(later and later.backward, target.step_of(t))
+            backward = watch.step(later and later.generation, target.step_of(t))
             return _Meeting(_reweigh(target, t, earlier, backward.cloud), backward)
         if later is None:
             smoothed = history.last
         else:
             u = _linear_points(reverse, t)
-            smoothed = _draw_between(target, t, earlier, later.backward.cloud, u)
+            smoothed = _draw_between(target, t, earlier, later.generation.cloud, u)
         if t == 0:
             return _Meeting(smoothed, Generation(smoothed))
-        return _Meeting(smoothed, watch.step(later and later.backward, target.step_of(t)))
+        return _Meeting(smoothed, watch.step(later and later.generation, target.step_of(t)))
 
     tables = run_backwards(
         target, step_back, visit, watch=watch, progress=progress, label="smoothing"

@@ -37,10 +37,9 @@ def key_bits(n: int, d: int) -> int:
     return min(n.bit_length() + 8 + 4 * d, 62 // d * d)
 
 
-def between_particles(filter: Filter, front: Front, t: int, u: Array) -> Front:
+def between_particles(filter: Filter, particles: Array, front: Front, t: int, u: Array) -> Front:
     """Move each path from its particle to a point nearby on the curve."""
     backend, xp, kernels = filter.backend, filter.backend.xp, filter.backend.kernels
-    particles = front.filtered.particles
     n, d = particles.shape
     bits, standardiser = bits_per_axis(n, d, key_bits(n, d)), kernels.standardiser(particles)
     keys = kernels.hilbert_keys(particles, standardiser, bits)[0, :]
@@ -52,8 +51,8 @@ def between_particles(filter: Filter, front: Front, t: int, u: Array) -> Front:
     cells = cells_of_keys(own + xp.astype(xp.round(offset), xp.int64), d, bits)
     centres = backend.real(cells) + 0.5
     x = standardiser[0, :] + standardiser[1, :] * xp.log(centres / (2.0**bits - centres))
-    log_weights = xp.where(_is_possible(filter, t, x), front.states.log_weights, math.nan)
-    return front._replace(states=Cloud.weighted(backend, x, log_weights))
+    log_weights = xp.where(_is_possible(filter, t, x), front.cloud.log_weights, math.nan)
+    return front._replace(cloud=Cloud.weighted(backend, x, log_weights))
 
 
 def _is_possible(filter: Filter, t: int, x: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from operator import attrgetter
 from typing import NamedTuple
 
 from sqmc_xp import _arguments
@@ -136,11 +135,11 @@ def _backward_pass(
         front = front_at(filter, cloud, indices, Origin(own, order))
         if is_continuous:
             u = points.stream("between").uniforms(t, points.n)[:, 0]
-            front = between_particles(filter, front, t, u)
+            front = between_particles(filter, cloud.particles, front, t, u)
         return front
 
     table, distinct = run_backwards(
-        filter.fk, step_back, visit, attrgetter("states"), progress=progress, label="sampling paths"
+        filter.fk, step_back, visit, progress=progress, label="sampling paths"
     )
     table[:, 1] = distinct[:, 0]
     return [table]

@@ -10,6 +10,6 @@ def draw_exactly(step: StepBack) -> Array:
     backend, gather = step.filter.backend, step.filter.backend.kernels.gather
     # Ranked, the paths suit sequential points, and those that share a state are neighbours.
     order = integer_order(backend, step.later.indices, step.filter.sampler.n)
-    targets = gather(step.later.states.particles, order)
+    targets = gather(step.later.cloud.particles, order)
     drawn = step.kernel().draws(targets, step.points.ranked(step.t, order), step.points.for_nodes)
     return backend.kernels.unsort(drawn, order)

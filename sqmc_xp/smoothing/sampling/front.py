@@ -22,17 +22,17 @@ class Origin(NamedTuple):
 class Front(NamedTuple):
     """Where the paths stand at one step."""
 
-    states: Cloud
+    cloud: Cloud
+    """Their states."""
     indices: Array
-    """Into `filtered`, so after SQMC also ranks in Hilbert order."""
-    filtered: Cloud
+    """Into the filter's cloud, so after SQMC also ranks in Hilbert order."""
     origin: Origin
     distinct: Array
     """(1,): the effective number of particles that the first paths, a fair sample, go through."""
 
     @property
     def summaries(self) -> tuple[Array, ...]:
-        return self.states.summary, self.distinct
+        return self.cloud.summary, self.distinct
 
 
 class StepBack(NamedTuple):
@@ -74,4 +74,4 @@ def front_at(filter: Filter, cloud: Cloud, indices: Array, origin: Origin | None
     # A failed draw poisons the summary, where the next check finds it.
     indices, x, log_weights, distinct = filter.backend.kernels.place_paths(cloud.particles, indices)
     states = Cloud.weighted(filter.backend, x, log_weights)
-    return Front(states, indices, cloud, origin or Origin(cloud, None), distinct)
+    return Front(states, indices, origin or Origin(cloud, None), distinct)

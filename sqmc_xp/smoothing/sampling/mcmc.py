@@ -17,7 +17,7 @@ N_MOVES = 2
 
 def draw_by_mcmc(step: StepBack) -> Array:
     """Return where each path's chain ends."""
-    *_, last = chain(step.kernel(), step.later.states.particles, step.parents(), step.points.stream)
+    *_, last = chain(step.kernel(), step.later.cloud.particles, step.parents(), step.points.stream)
     return last
 
 

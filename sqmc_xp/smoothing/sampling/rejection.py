@@ -23,7 +23,7 @@ def most_trials(kernel: BackwardKernel) -> int:
 def draw_by_rejection(step: StepBack) -> Array:
     """Try the paths in rounds. This waits for the device, to learn how many are left."""
     backend, kernel = step.filter.backend, step.kernel()
-    xp, gather, targets = backend.xp, backend.kernels.gather, step.later.states.particles
+    xp, gather, targets = backend.xp, backend.kernels.gather, step.later.cloud.particles
     if step.filter.fk.couples_states:
         raise ModelError(
             "method='rejection' has no bound for a potential that may depend on x_prev. "
