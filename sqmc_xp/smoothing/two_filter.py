@@ -5,10 +5,9 @@ A second filter runs backwards in time. Its cloud at step t has the law proporti
 If ``y_t`` depends on ``x_{t-1}``, it is left out of that law until the next step back.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array
@@ -97,8 +96,7 @@ def _pass(
         if later is None:
             smoothed = history.last
         else:
-            u = _linear_points(reverse, t)
-            smoothed = _draw_between(target, t, earlier, later.generation.cloud, u)
+            smoothed = _draw_between(reverse, target, t, earlier, later.generation.cloud)
         if t == 0:
             return _Meeting(smoothed, Generation(smoothed))
         return _Meeting(smoothed, watch.step(later and later.generation, target.step_of(t)))
@@ -124,35 +122,31 @@ def _reweigh(target: ReversedTarget, t: int, earlier: Cloud | None, backward: Cl
     return Cloud.weighted(target.backend, backward.particles, log_weights)
 
 
-def _linear_points(reverse: Filter, t: int) -> tuple[Array, Array, Callable[[int], Array]]:
-    """Return ticks for the forward cloud, ticks for the backward one, and the moves' uniforms."""
-    backend, n, dim = reverse.backend, reverse.sampler.n, reverse.fk.dim + 1
-    first, rest = (Stream(backend, reverse.options.seed, f"two filters {k}") for k in "12")
-    simulated = partial(Stream(backend, reverse.options.seed, "two filters 3").uniforms, t, n)
-    u = (
-        SobolSet(backend, n, dim).by_rank(rest.key(t))
-        if reverse.sampler.sorts
-        else rest.uniforms(t, n, dim)
-    )
-    return (
-        first.strata(t, n),
-        to_ticks(backend, u[:, 0]),
-        lambda k: u[:, 1:] if k == dim - 1 else simulated(k),
-    )
-
-
 def _draw_between(
-    target: ReversedTarget, t: int, earlier: Cloud | None, later: Cloud, u: tuple[Any, Any, Any]
+    reverse: Filter, target: ReversedTarget, t: int, earlier: Cloud | None, later: Cloud
 ) -> Cloud:
     """Draw a particle from each side, and a new one at step `t` that links the two."""
-    fk, kernels = target.forward, target.backend.kernels
+    backend, fk, n = reverse.backend, target.forward, reverse.sampler.n
+    first, rest, simulated = (
+        Stream(backend, reverse.options.seed, f"two filters {k}") for k in "123"
+    )
+    # Its first coordinate selects from the backward cloud, and the others make the move.
+    u = (
+        SobolSet(backend, n, fk.dim + 1).by_rank(rest.key(t))
+        if reverse.sampler.sorts
+        else rest.uniforms(t, n, fk.dim + 1)
+    )
 
     def drawn(cloud: Cloud, ticks: Array) -> Array:
-        return kernels.gather(cloud.particles, kernels.inverse_cdf(cloud.weights, ticks))
+        indices = backend.kernels.inverse_cdf(cloud.weights, ticks)
+        return backend.kernels.gather(cloud.particles, indices)
 
-    x_prev, x_next = None if earlier is None else drawn(earlier, u[0]), drawn(later, u[1])
+    x_prev = None if earlier is None else drawn(earlier, first.strata(t, n))
+    x_next = drawn(later, to_ticks(backend, u[:, 0]))
     source = fk.initial() if x_prev is None else fk.kernel(t, x_prev)
-    x = fk.uniforms.sample(source, u[2])
-    from_the_past = Cloud.weighted(target.backend, x, fk.log_potential(t, x_prev, x, source))
-    link = target.log_link(t, from_the_past.live_particles(target.backend), x_next)
-    return Cloud.weighted(target.backend, x, log_product(from_the_past.log_weights, link))
+    x = fk.uniforms.sample(
+        source, lambda k: u[:, 1:] if k == fk.dim else simulated.uniforms(t, n, k)
+    )
+    from_the_past = Cloud.weighted(backend, x, fk.log_potential(t, x_prev, x, source))
+    link = target.log_link(t, from_the_past.live_particles(backend), x_next)
+    return Cloud.weighted(backend, x, log_product(from_the_past.log_weights, link))
