@@ -30,7 +30,7 @@ class FilterRun(WeightedClouds):
     @property
     def log_likelihood_steps(self) -> NDArray[np.float64]:
         """Estimates of ``log p(y_t | y_0 .. y_{t-1})``, shape (T,)."""
-        return self._columns(0)
+        return self._summaries[:, 0]
 
     def _details(self) -> list[str]:
         return [

@@ -14,7 +14,7 @@ from sqmc_xp.errors import DataError, ModelError
 from sqmc_xp.filtering import saving
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import run_pass
+from sqmc_xp.filtering.passes import moments, run_pass
 from sqmc_xp.filtering.reporting import warn_if_degenerate
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.filtering.step import Generation
@@ -241,7 +241,7 @@ class OnlineFilter:
 
     def _estimate(self, summary: Array) -> Estimate:
         values = read_only(to_numpy(summary).astype(float))
-        mean, var = np.split(values[2:], 2)
+        mean, var = moments(values)
         return Estimate(self.n_steps - 1, mean, var, float(values[1]), self.log_likelihood)
 
 

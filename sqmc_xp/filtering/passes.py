@@ -23,6 +23,12 @@ Table: TypeAlias = NDArray[np.float64]
 STEPS_PER_CHECK = 32
 
 
+def moments(table: Table) -> tuple[Table, Table]:
+    """Return views of the means and of the variances in one summary or many."""
+    middle = table.shape[-1] // 2 + 1
+    return table[..., 2:middle], table[..., middle:]
+
+
 class Summarised(Protocol):
     """The state of a pass after one step."""
 

@@ -15,7 +15,7 @@ from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.batch import FilterRun, history_of
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.forecasting import always_resampling, state_space_of, states_and_observations
-from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.passes import Table, moments, run_pass
 from sqmc_xp.filtering.results import WeightedClouds
 from sqmc_xp.filtering.sequence import Visitor
 from sqmc_xp.filtering.setup import Filter
@@ -81,7 +81,7 @@ def predictions(run: FilterRun, *, seed: SeedLike = None) -> Predictions:
         blind = always_resampling(replace(filter, fk=unseen), seed)
         rng = np.random.default_rng(Stream(backend, blind.options.seed, "masses").child_seed(0))
     states, observations, tables = states_and_observations(blind, partial(_predict, filter, blind))
-    below, up_to = np.split(tables[1][:, 2 : 2 + 2 * y.shape[1]], 2, axis=1)
+    below, up_to = np.split(moments(tables[1])[0], 2, axis=1)
     eps = float(np.finfo(backend.dtype_name).eps)
     pit = np.clip(below + rng.random(y.shape) * (up_to - below), eps, 1 - eps)
     pit[np.isnan(y)] = np.nan

@@ -14,6 +14,7 @@ from sqmc_xp.backends import Array, Backend, array_namespace, read_only
 from sqmc_xp.backends.arrays import is_device_array
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.memory import require_room
+from sqmc_xp.filtering.passes import Table, moments
 from sqmc_xp.filtering.sequence import CloudSequence
 from sqmc_xp.qmc._streams import Seed
 
@@ -45,12 +46,12 @@ class Marginals:
     @property
     def mean(self) -> NDArray[np.float64]:
         """The mean at each step, shape (T, d)."""
-        return self._columns(slice(2, self._clouds.summaries.shape[1] // 2 + 1))
+        return moments(self._summaries)[0]
 
     @property
     def var(self) -> NDArray[np.float64]:
         """The variance of each component at each step, shape (T, d)."""
-        return self._columns(slice(self._clouds.summaries.shape[1] // 2 + 1, None))
+        return moments(self._summaries)[1]
 
     def quantile(self, q: Any) -> NDArray[np.float64]:
         """Return quantiles of each component, in O(T N log N).
@@ -115,20 +116,19 @@ class Marginals:
         The model's `state_names` take the place of the numbers.
         The frame is a polars frame if `y` was one, and otherwise a pandas frame.
         """
-        libraries = (
-            [self._clouds.labels.library] if self._clouds.labels.library else ["pandas", "polars"]
-        )
+        labels = self._clouds.labels
+        libraries = [labels.library] if labels.library else ["pandas", "polars"]
         library = next(filter(importlib.util.find_spec, libraries), None)
         if library is None:
             raise ImportError("to_dataframe needs pandas or polars: pip install pandas")
-        names = self._clouds.labels.names or range(self.mean.shape[1])
+        names = labels.names or range(self.mean.shape[1])
         columns = {
             f"{name}_{j}": column.copy()
             for name, table in (("mean", self.mean), ("var", self.var))
             for j, column in zip(names, table.T, strict=True)
         }
         frame = importlib.import_module(library).DataFrame
-        first, index = self._clouds.labels.first, self._clouds.labels.index
+        first, index = labels.first, labels.index
         if library == "polars":
             return frame(columns)
         return frame(columns, range(first, first + len(self.mean)) if index is None else index)
@@ -142,8 +142,9 @@ class Marginals:
             )
         return values
 
-    def _columns(self, which: int | slice) -> NDArray[np.float64]:
-        view: NDArray[np.float64] = read_only(self._clouds.summaries[:, which])
+    @property
+    def _summaries(self) -> Table:
+        view: Table = read_only(self._clouds.summaries)
         return view
 
 
@@ -189,7 +190,7 @@ class WeightedClouds(Marginals):
     @property
     def ess(self) -> NDArray[np.float64]:
         """The effective sample size at each step, shape (T,)."""
-        return self._columns(1)
+        return self._summaries[:, 1]
 
     @cached_property
     def particles(self) -> Array:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sqmc_xp.backends import Array, Backend, activated, to_numpy
 from sqmc_xp.errors import ModelError
 from sqmc_xp.filtering.cloud import Cloud
-from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.passes import Table, moments, run_pass
 from sqmc_xp.filtering.reporting import collected_warnings
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.observations.labels import Labels
@@ -92,7 +92,7 @@ class CloudSequence:
         source = partial(_show, self.source, image) if callable(self.source) else self.each(image)
         images = replace(self, labels=replace(self.labels, names=names), source=source)
         summaries = images.collect(lambda cloud: cloud.summary)
-        variances = summaries[:, summaries.shape[1] // 2 + 1 :]
+        _, variances = moments(summaries)
         variances[np.isnan(variances)] = np.inf  # they have overflowed
         return replace(images, summaries=summaries)
 
@@ -115,8 +115,7 @@ def _replay(run: Pass, summaries: Table, visit: Visitor) -> None:
 
 def require_same(repeated: Table, original: Table, first: int = 0, slack: float = 0) -> None:
     """Refuse a repeat of the steps from `first` on, unless it gave the same summaries."""
-    d = original.shape[1] // 2 - 1
-    spread = np.sqrt(np.nan_to_num(original[:, 2 + d :], posinf=0))
+    spread = np.sqrt(np.nan_to_num(moments(original)[1], posinf=0))
     units = np.hstack([np.ones((len(original), 2)), spread, spread**2])
     differs = ~np.isclose(repeated, original, rtol=slack, atol=slack * units).all(axis=1)
     if differs.any():

@@ -17,7 +17,7 @@ from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, Backend, read_only
 from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.options import FilterOptions, Options
-from sqmc_xp.filtering.passes import Table, run_pass
+from sqmc_xp.filtering.passes import Table, moments, run_pass
 from sqmc_xp.filtering.reporting import AFTER_SMOOTHING, warn_if_degenerate
 from sqmc_xp.filtering.results import is_complex
 from sqmc_xp.filtering.setup import Filter
@@ -118,7 +118,7 @@ def _pass(filter: Filter, term: "_CheckedTerm", backward: str, progress: bool | 
     _, (table, *watched) = run_pass(
         backend, advance, None, range(fk.n_steps), watch=watch, progress=progress
     )
-    means = table[:, 2 : table.shape[1] // 2 + 1]
+    means, _ = moments(table)
     table[:, 1] = _backward_ess(means[:, -_N_SIGNS:])
     warn_if_degenerate([table, *watched], n, watch.collapses, advice=AFTER_SMOOTHING)
     return term.unflattened(means[:, :-_N_SIGNS].sum(axis=0))

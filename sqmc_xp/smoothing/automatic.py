@@ -15,7 +15,7 @@ from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import fits_budget
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.passes import Table
+from sqmc_xp.filtering.passes import Table, moments
 from sqmc_xp.filtering.reporting import collected_warnings, warn, warn_if_degenerate
 from sqmc_xp.filtering.results import Marginals
 from sqmc_xp.filtering.sequence import CloudSequence, Visitor
@@ -123,7 +123,7 @@ def smooth(
     )
     runs = tuple(map(run_of, histories))
     estimates = np.array([run.log_likelihood for run in runs])
-    means = np.array([table[:, 2 : 2 + fk.dim] for table in tables])
+    means, _ = moments(np.array(tables))
     result = Smoothed(
         backend=backend,
         seed=filter.options.seed,
@@ -171,7 +171,7 @@ def _warn_if_rough(result: Smoothed, tables: list[Table], histories: list[Histor
     """Warn of large errors, and of a collapse, which can spoil all the replicates alike."""
     rounding = np.finfo(result.backend.dtype_name).eps ** 0.7 * np.abs(result.mean)
     # The pooled variance would hold the replicates' disagreement too, and so hide it.
-    own = np.mean([table[:, 2 + result.mean.shape[1] :] for table in tables], axis=0)
+    own = moments(np.array(tables))[1].mean(axis=0)
     shares = result.mc_error / (np.sqrt(own) + rounding + 1e-300)
     if (share := min(shares.max(), 9.99)) > _LARGE_ERROR:
         t, j = np.unravel_index(shares.argmax(), shares.shape)
@@ -181,10 +181,7 @@ def _warn_if_rough(result: Smoothed, tables: list[Table], histories: list[Histor
         )
     else:
         # A twisted filter's own weights undo its look-ahead, and so tell of no collapse.
-        collapses = (
-            {}
-            if result.twisted
-            else {j: t for each in histories for j, t in each.collapses.items()}
-        )
+        watched = [] if result.twisted else histories
+        collapses = {j: t for each in watched for j, t in each.collapses.items()}
         median = np.median(tables, axis=0)
         warn_if_degenerate([median], histories[0].filter.sampler.n, collapses, advice=_ADVICE)
