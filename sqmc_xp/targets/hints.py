@@ -1,13 +1,10 @@
 """Words that lead from a common mistake in a model to its cure."""
 
-import difflib
-import inspect
-import warnings
-from functools import lru_cache
 from typing import Any
 
 from sqmc_xp.errors import ModelError
-from sqmc_xp.models.base import FeynmanKac, Model, StateSpaceModel, simulators_of
+from sqmc_xp.models.base import Model
+from sqmc_xp.targets.methods import documented_parameters
 
 SHAPE_RULE = (
     "States have shape (..., d), with any number of leading axes: write x[..., 0:1] for a "
@@ -50,7 +47,7 @@ def explain(error: Exception, function: Any, model: Model, method: str, given: A
         return f"failed: {text}."
     text = f"{type(error).__name__}: {text}"
     is_method = getattr(function, "func", function) == getattr(model, method)
-    parameters = _parameters(type(model), method)
+    parameters = documented_parameters(type(model), method)
     shapes = " and ".join(str(value.shape) for value in given if hasattr(value, "shape"))
     never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
     if isinstance(error, TypeError) and is_method and never_entered:
@@ -91,48 +88,3 @@ def not_a_distribution(result: object) -> str:
         "for instance dist.Normal(loc, scale), from sqmc_xp.distributions. To return states, "
         "define simulate_transition(self, t, x_prev, draw), and make each draw by draw(law)."
     )
-
-
-@lru_cache(maxsize=64)
-def check_methods(cls: type) -> None:
-    """Look, once for a class, for mistakes in names that would otherwise pass in silence."""
-    base = _base(cls)
-    public = [name for name in dir(base) if name[0] != "_" and callable(getattr(base, name))]
-    idle = {f"simulate_{law}" for law in {"initial", "transition"} - simulators_of(cls)}
-    inherited = [name for name in public if getattr(cls, name) is getattr(base, name)]
-    for name, function in inspect.getmembers(cls, inspect.isfunction):
-        if name in idle:  # beside a law, it is the model's own business
-            continue
-        if name in public:
-            ours, theirs = _parameters(cls, name), list(inspect.signature(function).parameters)
-            if "t" in ours and "t" in theirs[2:]:
-                raise ModelError(
-                    f"{cls.__name__}.{name} has its arguments in the wrong order. "
-                    f"Its signature must be {name}({', '.join(ours)})."
-                )
-        elif not name.startswith("_"):
-            for close in difflib.get_close_matches(name, inherited, n=1, cutoff=0.86):
-                message = f"{cls.__name__}.{name} is never called. Should it be named {close}?"
-                warnings.warn(message, stacklevel=2)
-
-
-@lru_cache(maxsize=64)
-def taking_y_prev(cls: type) -> frozenset[str]:
-    """Return the methods that have a parameter `y_prev` after their documented ones."""
-
-    def takes_it(name: str) -> bool:
-        ours, theirs = _parameters(cls, name), inspect.signature(getattr(cls, name)).parameters
-        is_bound = isinstance(inspect.getattr_static(cls, name), staticmethod | classmethod)
-        return "t" in ours and "y_prev" in list(theirs)[len(ours) - is_bound :]
-
-    names = (name for name, _ in inspect.getmembers(StateSpaceModel, inspect.isfunction))
-    own = (name for name in names if name[0] != "_" and inspect.isroutine(getattr(cls, name, 0)))
-    return frozenset(filter(takes_it, own) if _base(cls) is StateSpaceModel else ())
-
-
-def _base(cls: type) -> type:
-    return StateSpaceModel if issubclass(cls, StateSpaceModel) else FeynmanKac
-
-
-def _parameters(cls: type, method: str) -> list[str]:
-    return list(inspect.signature(getattr(_base(cls), method)).parameters)

@@ -12,7 +12,7 @@ from sqmc_xp.errors import DataError, DegenerateWeightsError, ModelError
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.observations.series import Series
 from sqmc_xp.targets.calls import Call, Law, is_scrutinising
-from sqmc_xp.targets.hints import taking_y_prev
+from sqmc_xp.targets.methods import taking_y_prev
 from sqmc_xp.targets.simulators import Simulator
 from sqmc_xp.targets.target import Target, log_product
 

@@ -14,7 +14,7 @@ from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import FeynmanKac, simulators_of
 from sqmc_xp.targets.calls import Call, Law
 from sqmc_xp.targets.fingerprint import fingerprint
-from sqmc_xp.targets.hints import check_methods
+from sqmc_xp.targets.methods import check_methods
 from sqmc_xp.targets.simulators import Simulator, UniformCount
 from sqmc_xp.targets.snapshot import AnyModel, snapshot
 
