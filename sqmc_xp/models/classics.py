@@ -84,7 +84,7 @@ class ThetaLogistic(StateSpaceModel):
 
 
 @dataclass(frozen=True, eq=False)
-class BearingsOnly(StateSpaceModel):
+class BearingsOnly(LinearState):
     """A target in the plane, seen only by its direction from the origin.
 
     The state is ``(east, north, east velocity, north velocity)``, and its acceleration is
@@ -135,14 +135,8 @@ class BearingsOnly(StateSpaceModel):
     def observation(self, t: int, x: Array) -> dist.Distribution:
         return _Angle(array_namespace(x).atan2(x[..., 1:2], x[..., 0:1]), self.bearing_sd)
 
-    def marginal(self, t: int) -> dist.Distribution:
-        return self._state().marginal(t)
-
-    def reverse_transition(self, t: int, x_next: Array) -> dist.Distribution:
-        return self._state().reverse_transition(t, x_next)
-
-    def _state(self) -> LinearState:
-        return LinearState.of(self._motion, self._noise_cov, self.initial_mean, self._initial_cov)
+    def _linear_fields(self) -> tuple[Array, Array, Array, Array]:
+        return self._motion, self._noise_cov, self.initial_mean, self._initial_cov
 
 
 class _Angle(dist.Distribution):

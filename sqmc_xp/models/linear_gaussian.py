@@ -7,13 +7,13 @@ import numpy as np
 from sqmc_xp.backends import Array
 from sqmc_xp.distributions import Distribution, MultivariateNormal
 from sqmc_xp.models import fields
-from sqmc_xp.models.base import StateSpaceModel, simulators_of
+from sqmc_xp.models.base import simulators_of
 from sqmc_xp.models.conditioning import condition, symmetric
 from sqmc_xp.models.linear_state import LinearState
 
 
 @dataclass(frozen=True, eq=False)
-class LinearGaussian(StateSpaceModel):
+class LinearGaussian(LinearState):
     """``x_t = F x_{t-1} + N(0, Q)`` and ``y_t = H x_t + N(0, R)``, from ``N(mean0, cov0)``.
 
     It supplies its optimal proposal and look-ahead, which a filter uses by default.
@@ -86,14 +86,8 @@ class LinearGaussian(StateSpaceModel):
         predicted = fields.times(self.H @ self.F, x_prev)
         return MultivariateNormal(predicted, self._predictive_cov).logpdf(y)
 
-    def marginal(self, t: int) -> Distribution:
-        return self._state().marginal(t)
-
-    def reverse_transition(self, t: int, x_next: Array) -> Distribution:
-        return self._state().reverse_transition(t, x_next)
-
-    def _state(self) -> LinearState:
-        return LinearState.of(self.F, self.Q, self.mean0, self.cov0)
+    def _linear_fields(self) -> tuple[Array, Array, Array, Array]:
+        return self.F, self.Q, self.mean0, self.cov0
 
     def _has_own_equations(self) -> bool:
         """Tell whether a subclass has replaced one of the linear Gaussian equations."""

@@ -1,42 +1,40 @@
 """The prior marginals and the reverse transitions of a linear Gaussian state."""
 
-from typing import NamedTuple
-
 from sqmc_xp.backends import Array, asarray, to_numpy
 from sqmc_xp.backends.arrays import host_twin
 from sqmc_xp.distributions import Distribution, MultivariateNormal
+from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.models.conditioning import Matrix, condition, symmetric
 
 
-class LinearState(NamedTuple):
-    """``x_t = F x_{t-1} + N(0, Q)`` from ``N(mean0, cov0)``, on the host."""
+class LinearState(StateSpaceModel):
+    """A model with ``x_t = F x_{t-1} + N(0, Q)`` from ``N(mean0, cov0)``."""
 
-    F: Matrix
-    Q: Matrix
-    mean0: Matrix
-    cov0: Matrix
-
-    @classmethod
-    def of(cls, *fields: Array) -> "LinearState":
-        """Take the four from a model's fields, whose values the host knows also during a run."""
-        twins = zip(fields, map(host_twin, fields), strict=True)
-        return cls(*(to_numpy(field) if twin is None else twin for field, twin in twins))
+    def _linear_fields(self) -> tuple[Array, Array, Array, Array]:
+        """Return the fields that are F, Q, mean0 and cov0."""
+        raise NotImplementedError
 
     def marginal(self, t: int) -> Distribution:
-        return MultivariateNormal(*self._moments(t))
+        return MultivariateNormal(*_moments(t, *map(_on_host, self._linear_fields())))
 
     def reverse_transition(self, t: int, x_next: Array) -> Distribution:
-        mean, cov = self._moments(t)
-        gain, rest = condition(cov, self.F, self.Q)
-        surprise = x_next - asarray(self.F @ mean, like=x_next)
+        F, Q, *start = map(_on_host, self._linear_fields())
+        mean, cov = _moments(t, F, Q, *start)
+        gain, rest = condition(cov, F, Q)
+        surprise = x_next - asarray(F @ mean, like=x_next)
         centre = asarray(mean, like=x_next) + surprise @ asarray(gain.T, like=x_next)
         return MultivariateNormal(centre, rest)
 
-    def _moments(self, t: int) -> tuple[Matrix, Matrix]:
-        """Take `t` steps by repeated doubling."""
-        F, Q, mean, cov = self
-        while t:
-            if t % 2:
-                mean, cov = F @ mean, F @ cov @ F.T + Q
-            F, Q, t = F @ F, F @ Q @ F.T + Q, t // 2
-        return mean, symmetric(cov)
+
+def _on_host(field: Array) -> Matrix:
+    """The host knows the values of a model's fields also during a run."""
+    return to_numpy(field) if (twin := host_twin(field)) is None else twin
+
+
+def _moments(t: int, F: Matrix, Q: Matrix, mean: Matrix, cov: Matrix) -> tuple[Matrix, Matrix]:
+    """Take `t` steps by repeated doubling."""
+    while t:
+        if t % 2:
+            mean, cov = F @ mean, F @ cov @ F.T + Q
+        F, Q, t = F @ F, F @ Q @ F.T + Q, t // 2
+    return mean, symmetric(cov)
