@@ -32,6 +32,7 @@ POSITIVE = Range("positive and finite", lambda v: (v > 0) & (v < math.inf))
 NON_NEGATIVE = Range("non-negative and finite", lambda v: (v >= 0) & (v < math.inf))
 NOT_NAN = Range("a number", lambda v: abs(v) <= math.inf)
 PROBABILITY = Range("between 0 and 1", lambda v: (v >= 0) & (v <= 1))
+CORRELATION = Range("strictly between -1 and 1", lambda v: abs(v) < 1)
 COUNT = Range("a whole number from 0 up", lambda v: (v >= 0) & (v % 1 == 0))
 
 KEEP_THE_LAST_AXIS = (

@@ -10,12 +10,10 @@ from sqmc_xp import distributions as dist
 from sqmc_xp.backends import Array, array_namespace, get_backend
 from sqmc_xp.distributions.circular import principal
 from sqmc_xp.distributions.discrete import TwoSidedBinomial
-from sqmc_xp.distributions.parameters import COUNT, FINITE, POSITIVE, Range
+from sqmc_xp.distributions.parameters import CORRELATION, COUNT, FINITE, POSITIVE, Range
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.models.linear_state import LinearState
-
-_STABLE = Range("strictly between -1 and 1", lambda v: abs(v) < 1)
 
 
 @dataclass(frozen=True)
@@ -165,7 +163,7 @@ class _LatentAutoregression(StateSpaceModel):
     sigma: float
 
     def __post_init__(self) -> None:
-        fields.scalars(self, mu=FINITE, phi=_STABLE, sigma=POSITIVE)
+        fields.scalars(self, mu=FINITE, phi=CORRELATION, sigma=POSITIVE)
 
     def initial(self) -> dist.Distribution:
         return dist.Normal(self.mu, self.sigma / math.sqrt(1 - self.phi**2))

@@ -8,12 +8,12 @@ from sqmc_xp import _arguments
 from sqmc_xp import distributions as dist
 from sqmc_xp.backends import Array, array_namespace
 from sqmc_xp.distributions.parameters import (
+    CORRELATION,
     COUNT,
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
     PROBABILITY,
-    Range,
 )
 from sqmc_xp.models import fields
 from sqmc_xp.models.base import StateSpaceModel
@@ -119,9 +119,8 @@ class Heston(StateSpaceModel):
     state_names = ("variance", "integrated_variance", "shock")
 
     def __post_init__(self) -> None:
-        correlation = Range("strictly between -1 and 1", lambda v: abs(v) < 1)
         fields.scalars(self, mu=FINITE, kappa=POSITIVE, theta=POSITIVE, sigma=POSITIVE)
-        fields.scalars(self, rho=correlation, dt=POSITIVE)
+        fields.scalars(self, rho=CORRELATION, dt=POSITIVE)
         _arguments.integer("n_substeps", self.n_substeps)
 
     def simulate_initial(self, draw: Any) -> Array:
