@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc_xp import _arguments
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import Array, activated, read_only, to_numpy
 from sqmc_xp.filtering.memory import require_room
 from sqmc_xp.filtering.options import Options
@@ -124,7 +124,7 @@ def particle_gibbs(
     except KeyboardInterrupt:
         if not draws:
             raise
-        warnings.warn(f"interrupted: keeping {len(draws)} draws", RuntimeWarning, stacklevel=2)
+        warn_user(f"interrupted: keeping {len(draws)} draws", RuntimeWarning)
     with activated(backend):
         return _result(first, draws)
 

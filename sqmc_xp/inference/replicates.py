@@ -1,6 +1,5 @@
 """Error bars from independent randomisations."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import Backend, get_backend, read_only, to_numpy
 from sqmc_xp.inference.parallel import run_all
 from sqmc_xp.qmc._streams import Seed, SeedLike, Stream, fixed_seed
@@ -84,10 +84,9 @@ def replicate(
     if len(shapes := {value.shape for value in values}) > 1:
         raise ValueError(f"fn must return the same shape each time, got {sorted(shapes)}")
     if all(np.array_equal(value, values[0]) for value in values[1:]):
-        warnings.warn(
+        warn_user(
             f"all {n} replicates are identical, so their standard error of zero says nothing. "
-            "Pass fn's seed on to the filter, and do not use unscrambled points.",
-            stacklevel=2,
+            "Pass fn's seed on to the filter, and do not use unscrambled points."
         )
     return Replicates(read_only(np.stack(values)), backend, seed)
 

@@ -2,9 +2,9 @@
 
 import difflib
 import inspect
-import warnings
 from functools import lru_cache
 
+from sqmc_xp._warnings import warn_user
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import FeynmanKac, StateSpaceModel, simulators_of
 
@@ -29,8 +29,7 @@ def check_methods(cls: type) -> None:
                 )
         elif not name.startswith("_"):
             for close in difflib.get_close_matches(name, inherited, n=1, cutoff=0.86):
-                message = f"{cls.__name__}.{name} is never called. Should it be named {close}?"
-                warnings.warn(message, stacklevel=2)
+                warn_user(f"{cls.__name__}.{name} is never called. Should it be named {close}?")
 
 
 @lru_cache(maxsize=64)

@@ -89,8 +89,9 @@ def test_a_missing_or_misspelt_method_is_named():
 
     with pytest.raises(sx.ModelError, match=r"must define the method observation\(self, t, x\)"):
         sx.particle_filter(Empty(), Y)
-    with pytest.warns(UserWarning, match="named observation_given_previous"):
+    with pytest.warns(UserWarning, match="named observation_given_previous") as caught:
         sx.particle_filter(variant(observation_given_prev=lambda s, t, a, b: None), Y)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("method", ["transition", "observation"])
