@@ -19,6 +19,7 @@ from sqmc_xp.distributions.parameters import (
     PROBABILITY,
     Probabilities,
     Range,
+    components,
     observed_indices,
     operand,
 )
@@ -104,6 +105,11 @@ class TwoSidedBinomial(Binomial):
     def __init__(self, n: Any, p: Array, q: Array) -> None:
         super().__init__(n, p)
         self._q = q
+
+    def marginal(self, observed: NDArray[np.bool_]) -> Self:
+        part = super().marginal(observed)
+        part._q = components(self._q, observed_indices(observed, self.dim))
+        return part
 
     def _operands(self, backend: Backend) -> tuple[Array, Array, Array]:
         return operand(backend, self.n), operand(backend, self.p), operand(backend, self._q)

@@ -90,6 +90,12 @@ def test_bad_parameters(call, words):
         call()
 
 
+def test_the_binomial_observation_of_a_wider_state_may_be_partly_missing():
+    law = sx.models.BinomialAR(0, 0.5, 1, 10).observation(0, np.array([[0.3, -1.0]]))
+    found = law.marginal(np.array([False, True])).logpdf([3.0])
+    assert found.item() == pytest.approx(stats.binom.logpmf(3, 10, special.expit(-1.0)))
+
+
 def test_the_growth_models_stated_equation_is_its_own():
     assert "8 cos(1.2 (t - 1))" in sx.models.NonlinearGrowth.__doc__
     law = sx.models.NonlinearGrowth().transition(3, np.zeros((1, 1)))
