@@ -10,7 +10,7 @@ import numpy as np
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.batched import BatchKernels
 from sqmc_xp.backends.cpu import fused, hilbert, points, weights
-from sqmc_xp.backends.cpu.intrinsics import empty, lesser
+from sqmc_xp.backends.cpu.intrinsics import lesser, scratch
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import over_axes
 from sqmc_xp.backends.cpu.twist import TwistStages
@@ -77,7 +77,7 @@ def _sobol(
 ) -> None:
     d, _, n = out.shape
     zero: Any = np.int64(0)  # a literal would compile each stage again
-    own = empty((d, n), out.dtype)
+    own = scratch((d, n), out.dtype)
     for row in range(first, stop):
         _fill_sobol(zero, -(-n // TILE), directions, keys[row], zero == 0, shuffle, own)
         for j in range(d):
@@ -105,7 +105,7 @@ def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None
 
 @kernel
 def _summarise(first: int, stop: int, x: Array, log_weights: Array, summary: Array) -> None:
-    own = empty((len(x), x.shape[2]), x.dtype)
+    own = scratch((len(x), x.shape[2]), x.dtype)
     for row in range(first, stop):
         for j in range(len(x)):
             _copy(x[j, row], own[j])
@@ -126,8 +126,8 @@ def _sorted_cloud(
     order: Array,
 ) -> None:
     d, _, n = x.shape
-    own, result = empty((d, n), x.dtype), empty((d, n), x.dtype)
-    axes, none = empty((len(coordinates), n), x.dtype), empty(0, x.dtype)
+    own, result = scratch((d, n), x.dtype), scratch((d, n), x.dtype)
+    axes, none = scratch((len(coordinates), n), x.dtype), scratch(0, x.dtype)
     for row in range(first, stop):
         for j in range(d):
             _copy(x[j, row], own[j])

@@ -6,7 +6,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu import hilbert, points, weights
-from sqmc_xp.backends.cpu.intrinsics import empty, lesser
+from sqmc_xp.backends.cpu.intrinsics import lesser, scratch
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import is_for_one_thread, over_axes
 from sqmc_xp.backends.cpu.twist import TwistStages
@@ -113,7 +113,7 @@ def fill_ancestors(
 ) -> None:
     n = out.size
     zero: Any = np.int64(0)  # a literal would compile each stage again
-    cdf = empty(log_weights.size + weights.STRIDE, np.int64)
+    cdf = scratch(log_weights.size + weights.STRIDE, np.int64)
     _fill_strata(key, random, systematic, out)
     _fixed_point_cdf(log_weights, zero == 0, cdf)
     _search(zero, -(-n // TILE), cdf, out, out)  # each tick gives way to its ancestor
@@ -149,7 +149,7 @@ def _gather_weights(
             total[i] = log_weights[np.uint64(order[i])] + total.dtype.type(shift)
         return
     # Ancestors ascend, so only the second loop's reads are scattered. A pair takes one of them.
-    pairs = empty((order.size, 2), total.dtype)
+    pairs = scratch((order.size, 2), total.dtype)
     for i in range(order.size):
         pairs[i, 0], pairs[i, 1] = log_weights[i], labels[np.uint64(ancestors[i])]
     for i in range(order.size):
@@ -178,7 +178,7 @@ def fill_sorted_cloud(
     (d, n), n_axes = x.shape, len(coordinates)
     zero: Any = np.int64(0)
     n_tiles = -(-n // TILE)
-    standardiser, keys = empty((2, n_axes), x.dtype), empty((1, n), np.uint64)
+    standardiser, keys = scratch((2, n_axes), x.dtype), scratch((1, n), np.uint64)
     _fill_standardiser(zero, n_axes, coordinates, standardiser)
     _fill_keys(zero, n_tiles, coordinates, standardiser, bits, keys)
     _two_digit_order(keys, n_axes * bits, order)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import log, polynomial
-from sqmc_xp.backends.cpu.intrinsics import empty, lesser
+from sqmc_xp.backends.cpu.intrinsics import lesser, scratch
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable import gaussian as portable
@@ -169,7 +169,7 @@ def _ppf(
     first: int, stop: int, u: Array, loc: Array, scale: Array, lower: Array, out: Array
 ) -> None:
     d, n = out.shape
-    z, outer = empty((d + 2, TILE), np.float64), empty(TILE, np.uint32)
+    z, outer = scratch((d + 2, TILE), np.float64), scratch(TILE, np.uint32)
     for start in range(first * TILE, stop * TILE, TILE):
         _ppf_tile(start, lesser(TILE, n - start), (u, loc, scale, lower), z, outer, out)
 
@@ -231,7 +231,7 @@ def _logpdf_tile(start: int, operands: Any, constant: float, z: Array, out: Arra
 def _logpdf(
     first: int, stop: int, x: Array, loc: Array, scale: Array, whitener: Array, d: int, out: Array
 ) -> None:
-    z, constant = empty((d + 3, TILE), np.float64), -d * HALF_LOG_TWO_PI
+    z, constant = scratch((d + 3, TILE), np.float64), -d * HALF_LOG_TWO_PI
     for j in range(whitener.shape[0]):
         constant += log(np.float64(whitener[j, j]))
     for j in range(d if scale.shape[1] == 1 else 0):

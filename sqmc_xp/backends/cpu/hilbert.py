@@ -6,7 +6,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2
-from sqmc_xp.backends.cpu.intrinsics import empty, lesser, zeros
+from sqmc_xp.backends.cpu.intrinsics import lesser, scratch, zeroed_scratch
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_axes, over_tiles
 from sqmc_xp.backends.portable import hilbert as portable
@@ -60,9 +60,10 @@ def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
     if order.size <= _FEWER_THAN_DIGITS:
         _sort_by_ranks(keys[0], order)
         return
-    by_low, by_high = zeros(1 << n_bits // 2, np.uint32), zeros(1 << -(-n_bits // 2), np.uint32)
+    by_low = zeroed_scratch(1 << n_bits // 2, np.uint32)
+    by_high = zeroed_scratch(1 << -(-n_bits // 2), np.uint32)
     # Scattered writes go to narrow arrays, which stay in the cache.
-    halfway, narrow = empty(order.size, np.uint32), empty(order.size, np.uint32)
+    halfway, narrow = scratch(order.size, np.uint32), scratch(order.size, np.uint32)
     _radix_sort(keys[0], np.uint64(n_bits // 2), by_low, by_high, halfway, narrow)
     for i in range(order.size):
         order[i] = narrow[i]
@@ -212,6 +213,6 @@ def _keys_of_tile(
 @kernel
 def fill_keys(first: int, stop: int, x: Array, standardiser: Array, bits: int, keys: Array) -> None:
     d, n = x.shape
-    cells = empty((d + 2, TILE), np.uint32)
+    cells = scratch((d + 2, TILE), np.uint32)
     for start in range(first * TILE, stop * TILE, TILE):
         _keys_of_tile(start, lesser(TILE, n - start), x, standardiser, bits, cells, keys)

@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 from sqmc_xp.backends.arrays import Array
 
 _CACHE_LINE = 64
+_MOST_ON_THE_STACK = 2**14  # bytes of one array
 
 
 def _selector(replaces: Callable[[Any, Any], Any]) -> Any:
@@ -38,7 +39,7 @@ def _view(typing_context: Any, value: Any, kind: Any) -> Any:
     return kind.dtype(value, kind), generate
 
 
-def _allocator(*, zeroed: bool) -> Any:
+def _allocator(*, zeroed: bool, is_local: bool = False) -> Any:
     def allocate(typing_context: Any, shape: Any, kind: Any) -> Any:
         is_tuple = isinstance(shape, types.BaseTuple)
         result = types.Array(kind.dtype, len(shape) if is_tuple else 1, "C")
@@ -50,9 +51,17 @@ def _allocator(*, zeroed: bool) -> Any:
             for length in reversed(lengths):
                 strides.insert(0, n_bytes)
                 n_bytes = builder.mul(n_bytes, length)
-            memory = context.nrt.meminfo_alloc_aligned(builder, n_bytes, _CACHE_LINE)
-            array = context.make_array(result)(context, builder)
-            data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
+            array, on_heap = context.make_array(result)(context, builder), cgutils.true_bit
+            if is_local:
+                on_heap = builder.icmp_unsigned(">", n_bytes, n_bytes.type(_MOST_ON_THE_STACK))
+                stack = builder.alloca(cgutils.int8_t, builder.select(on_heap, itemsize, n_bytes))
+                stack.align = _CACHE_LINE
+                array.data = builder.bitcast(stack, array.data.type)
+            with builder.if_then(on_heap):
+                array.meminfo = context.nrt.meminfo_alloc_aligned(builder, n_bytes, _CACHE_LINE)
+                heap = context.nrt.meminfo_data(builder, array.meminfo)
+                array.data = builder.bitcast(heap, array.data.type)
+            data, memory = array.data, array.meminfo
             if zeroed:
                 cgutils.memset(builder, data, n_bytes, 0)
             context.populate_array(
@@ -80,3 +89,11 @@ empty: Callable[[Any, Any], Array] = _allocator(zeroed=False)
 
 zeros: Callable[[Any, Any], Array] = _allocator(zeroed=True)
 """`np.zeros`, likewise."""
+
+scratch: Callable[[Any, Any], Array] = _allocator(zeroed=False, is_local=True)
+"""`empty` for an array that is neither returned nor made in a loop.
+
+A small one lies on the stack, as the heap would take a third of a small cloud's time.
+"""
+
+zeroed_scratch: Callable[[Any, Any], Array] = _allocator(zeroed=True, is_local=True)

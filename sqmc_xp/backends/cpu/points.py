@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sqmc_xp.backends.arrays import Array
-from sqmc_xp.backends.cpu.intrinsics import empty, lesser
+from sqmc_xp.backends.cpu.intrinsics import lesser, scratch
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scalar, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable.points import signed
@@ -99,7 +99,7 @@ def fill_sobol(
     first: int, stop: int, directions: Array, key: int, scramble: bool, shuffle: bool, out: Array
 ) -> None:
     dim, n = out.shape
-    heads = empty((dim + 2, TILE), np.uint32)
+    heads = scratch((dim + 2, TILE), np.uint32)
     _first_tile(directions, n, heads)
     for start in range(first * TILE, stop * TILE, TILE):
         _sobol_tile(start, directions, np.uint64(key), (scramble, shuffle), heads, out)

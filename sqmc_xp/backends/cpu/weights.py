@@ -7,7 +7,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import LOG2_E, exp2, largest
-from sqmc_xp.backends.cpu.intrinsics import empty, greater, lesser, view, zeros
+from sqmc_xp.backends.cpu.intrinsics import greater, lesser, scratch, view, zeroed_scratch
 from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, reduction, stage, wide_vectors
 from sqmc_xp.backends.cpu.threads import is_for_one_thread, over_axes, over_tiles
 from sqmc_xp.backends.portable.weights import FIXED_POINT_ONE
@@ -88,7 +88,7 @@ def _fill_weights(log_weights: Array, peak: float, weights: Array) -> tuple[floa
 @kernel
 def summarise_tiles(first: int, stop: int, x: Array, log_weights: Array, tiles: Array) -> None:
     """Give each tile its peak, sum and sum of squares of weights, means and sums of squares."""
-    _summarise_tiles(first, stop, x, log_weights, empty(TILE, np.float64), tiles)
+    _summarise_tiles(first, stop, x, log_weights, scratch(TILE, np.float64), tiles)
 
 
 @helper
@@ -142,8 +142,8 @@ _pool_tiles = stage(pool_tiles)
 @kernel
 def fill_summary(x: Array, log_weights: Array, summary: Array) -> None:
     zero: Any = np.int64(0)  # a literal would compile the helper again
-    tiles = empty((-(-log_weights.size // TILE), 3 + 2 * len(x)), np.float64)
-    _summarise_tiles(zero, len(tiles), x, log_weights, empty(TILE, np.float64), tiles)
+    tiles = scratch((-(-log_weights.size // TILE), 3 + 2 * len(x)), np.float64)
+    _summarise_tiles(zero, len(tiles), x, log_weights, scratch(TILE, np.float64), tiles)
     _pool_tiles(tiles, log_weights, summary)
 
 
@@ -177,7 +177,7 @@ def _bisect(cdf: Array, target: int) -> Any:
 @kernel
 def search(first: int, stop: int, cdf: Array, ticks: Array, out: Array) -> None:
     wanted, found = ticks[first * TILE : stop * TILE], out[first * TILE : stop * TILE]
-    _merge(cdf, wanted, zeros(_LANES, np.uint64), found)
+    _merge(cdf, wanted, zeroed_scratch(_LANES, np.uint64), found)
 
 
 @helper
