@@ -108,8 +108,7 @@ def test_a_kernel_is_compiled_once_unless_its_file_is_damaged(device, monkeypatc
     from sqmc_xp.backends.cuda import compiling, points
 
     def machine_code(dtype="d"):
-        kernel = points.uniforms_kernel(np.dtype(dtype).type)
-        return compiling.machine_code(kernel, (("q1A", "Q"), f"{dtype}3A"), "80")
+        return compiling.machine_code(points.uniforms_kernel, (("q1A", "Q"), f"{dtype}3A"), "80")
 
     monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(compiling, "compile_kernel", spy := Mock(wraps=compiling.compile_kernel))
@@ -152,7 +151,7 @@ def test_the_widest_fused_kernels_fit_a_block(device, d, n_factors, by_target):
     from sqmc_xp.backends.cuda import log_sums
 
     side = ("d2A", "d2A", "d1A")
-    kernel = log_sums.gaussian_kernel(np.float64, d, n_factors, by_target)
+    kernel = log_sums.gaussian_kernel(d, n_factors, by_target)
     resources = assemble(loaded_ptx(kernel, (side, side, "q", "q", "d2C")), 80)
     assert resources.shared_bytes <= 48 * 1024
     assert resources.spilled_bytes == resources.stack_bytes == 0
@@ -172,7 +171,7 @@ def test_the_grid_fills_a_large_card(n_owners, n_others):
 
 def plant(monkeypatch, old, new):
     """Replace the module of backward kernels by a copy with one fault in its source."""
-    from sqmc_xp.backends.cuda import backward, log_sums
+    from sqmc_xp.backends.cuda import backward, compiling, log_sums
 
     source = inspect.getsource(log_sums)
     assert source.count(old) == 1
@@ -180,6 +179,9 @@ def plant(monkeypatch, old, new):
     monkeypatch.setitem(sys.modules, faulty.__name__, faulty)
     exec(source.replace(old, new), vars(faulty))
     monkeypatch.setattr(backward, "log_sums", faulty)
+    # Machine code is kept by the digest of the files, which do not have the fault.
+    toolchain = [*compiling._toolchain(), old, new]
+    monkeypatch.setattr(compiling, "_toolchain", lambda: toolchain)
 
 
 @pytest.mark.parametrize("barrier", ["the tile is full", "the tile has been read", "each round"])

@@ -1,8 +1,8 @@
 """numba.cuda overrides of the portable kernels, for CuPy arrays.
 
-A kernel is an undecorated function from a cached factory, which fixes its dtype and its
-sizes; `launch` compiles it. Every constant in a kernel is cast, because a bare literal
-would silently turn float32 into float64, and uint64 into int64.
+A kernel is an undecorated function, which `launch` compiles for the types of its arguments. It
+comes from a cached factory if more than those must be fixed. Every constant in a kernel is cast,
+because a bare literal would silently turn float32 into float64, and uint64 into int64.
 """
 
 from collections.abc import Callable

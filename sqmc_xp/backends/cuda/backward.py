@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import cupy
 import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda import log_sums
 from sqmc_xp.backends.cuda.launching import (
+    FULL_GRID,
     THREADS,
-    contiguous,
     empty,
     launch,
     launch_over,
@@ -20,8 +21,6 @@ from sqmc_xp.backends.portable import backward as portable
 from sqmc_xp.backends.portable.backward import GaussianSources
 
 # The layout follows from the sizes alone, not from the card, so that results do not either.
-FULL_GRID = 2048
-"""Blocks that keep a large card busy: 16 for each of 128 multiprocessors."""
 SHORTEST_SPAN = 64
 DRAW_SEGMENTS = 32
 """A draw goes through one segment again, so it wants at least this many."""
@@ -90,34 +89,33 @@ def gaussian_log_totals(sources: GaussianSources, targets: Array) -> Array:
 
 
 def block_sums(log_densities: Array, log_weights: Array, target_weights: Array) -> Array:
-    block, (m, n) = contiguous(log_densities), log_densities.shape
-    _, rows = _block_rows(block, contiguous(log_weights), 1)
+    block, (m, n) = cupy.ascontiguousarray(log_densities), log_densities.shape
+    _, rows = _block_rows(block, cupy.ascontiguousarray(log_weights), 1)
     log_shares = _merge(rows, target_weights, True, empty(m, block))
-    kernel = log_sums.block_kernel(block.dtype.type, False)
+    kernel = log_sums.block_kernel(False)
     columns = Layout.plan(n, m).partial_sums(kernel, (block, log_shares), n, block)
     return _merge(columns, log_weights, False, empty(n, block))
 
 
 def block_draws(log_densities: Array, log_weights: Array, u: Array) -> Array:
-    sides = (contiguous(log_densities), contiguous(log_weights))
+    sides = (cupy.ascontiguousarray(log_densities), cupy.ascontiguousarray(log_weights))
     layout, rows = _block_rows(*sides, DRAW_SEGMENTS)
-    kernel = log_sums.block_draw_kernel(u.dtype.type)
-    return _draw(kernel, sides, log_weights.shape[0], layout, rows, u)
+    return _draw(log_sums.block_draw_kernel, sides, log_weights.shape[0], layout, rows, u)
 
 
 def _block_rows(block: Array, log_weights: Array, least_segments: int) -> tuple[Layout, Array]:
     # With one row to a block of threads, its lanes read neighbouring addresses.
     m, n = block.shape
     layout = Layout.plan(m, n, most_owners=1, least_segments=least_segments)
-    kernel = log_sums.block_kernel(block.dtype.type, True)
+    kernel = log_sums.block_kernel(True)
     return layout, layout.partial_sums(kernel, (block, log_weights), m, block)
 
 
-def _shape(sources: GaussianSources) -> tuple[type, int, int] | None:
+def _shape(sources: GaussianSources) -> tuple[int, int] | None:
     """Return what selects a fused kernel, or None if a source is too wide for one."""
     d = sources.centres.shape[1]
     n_factors = 0 if sources.factors is None else sources.factors.shape[1]
-    return (sources.centres.dtype.type, d, n_factors) if d + n_factors < MOST_ROWS else None
+    return (d, n_factors) if d + n_factors < MOST_ROWS else None
 
 
 def _side(points: Array, log_weights: Array | None = None, factors: Array | None = None) -> Any:
@@ -126,8 +124,7 @@ def _side(points: Array, log_weights: Array | None = None, factors: Array | None
 
 
 def _merge(partial: Array, weights: Array, by_target: bool, out: Array) -> Array:
-    kernel = log_sums.merge_kernel(out.dtype.type, by_target)
-    launch_over(kernel, out.shape[0], partial, view(weights, 1), out)
+    launch_over(log_sums.merge_kernel, out.shape[0], partial, view(weights, 1), by_target, out)
     return out
 
 

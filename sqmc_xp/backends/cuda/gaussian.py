@@ -31,7 +31,7 @@ def logpdf(x: Array, loc: Array, scale: Array | None, whitener: Array | None) ->
         return portable.logpdf(x, loc, scale, whitener)
     shape, operands = _operands(x, loc, scale, whitener)
     out = empty(shape[:-1], x)
-    launch_over(logpdf_kernel(x.dtype.type), out.size, *operands, out.reshape(-1))
+    launch_over(gaussian_logpdf_kernel, out.size, *operands, out.reshape(-1))
     return out
 
 
@@ -45,7 +45,7 @@ def whiten(
     sources = GaussianSources(empty_cloud((n, d), loc), empty(n, loc), factors)
     moved = empty_cloud(targets.shape, loc)
     launch_over(
-        whiten_kernel(loc.dtype.type),
+        whiten_kernel,
         max(n, targets.shape[0]),
         (view(loc, 2), optional(scale, 2, loc.dtype, (n, d)), optional(whitener, 2, loc.dtype)),
         (view(log_weights, 1), view(targets, 2)),
@@ -82,70 +82,56 @@ def ppf_kernel(real: Any) -> Callable[..., None]:
     return gaussian_ppf
 
 
-@cache
-def _axes(real: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Return two functions of one axis of a law. Its scale and its whitener may be empty."""
-
-    @block_function
-    def whitened(x: Array, origin: Array, scale: Array, whitener: Array, j: int) -> Any:
-        z = real(0)
-        for k in range(0 if whitener.size else j, j + 1):
-            gap = (x[k] - origin[k]) / scale[k] if scale.size else x[k] - origin[k]
-            z += whitener[j, k] * gap if whitener.size else gap
-        return z
-
-    @block_function
-    def log_peak(loc: Array, scale: Array, whitener: Array, j: int) -> Any:
-        # Zero times a parameter is NaN just when that parameter is not finite.
-        term = real(0) * loc[j] - real(HALF_LOG_TWO_PI)
-        if scale.size:
-            log_scale = real(math.log(scale[j]))
-            term += real(0) * log_scale - log_scale
-        return term + real(math.log(whitener[j, j])) if whitener.size else term
-
-    return whitened, log_peak
+@block_function
+def _whitened(x: Array, origin: Array, scale: Array, whitener: Array, j: int) -> Any:
+    """Return axis `j` in standard units. The scale and the whitener may be empty."""
+    real = x.dtype.type
+    z = real(0)
+    for k in range(0 if whitener.size else j, j + 1):
+        gap = (x[k] - origin[k]) / scale[k] if scale.size else x[k] - origin[k]
+        z += whitener[j, k] * gap if whitener.size else gap
+    return z
 
 
-@cache
-def logpdf_kernel(real: Any) -> Callable[..., None]:
-    whitened, log_peak = _axes(real)
+@block_function
+def _log_peak(loc: Array, scale: Array, whitener: Array, j: int) -> Any:
+    real = loc.dtype.type
+    # Zero times a parameter is NaN just when that parameter is not finite.
+    term = real(0) * loc[j] - real(HALF_LOG_TWO_PI)
+    if scale.size:
+        log_scale = real(math.log(scale[j]))
+        term += real(0) * log_scale - log_scale
+    return term + real(math.log(whitener[j, j])) if whitener.size else term
 
-    def gaussian_logpdf(x: Array, loc: Array, scale: Array, whitener: Array, out: Array) -> None:
-        _, n, d = x.shape
-        for flat in range(cuda.grid(1), out.size, cuda.gridsize(1)):
-            row, i, total = flat // n, flat % n, real(0)
+
+def gaussian_logpdf_kernel(x: Array, loc: Array, scale: Array, whitener: Array, out: Array) -> None:
+    real, (_, n, d) = x.dtype.type, x.shape
+    for flat in range(cuda.grid(1), out.size, cuda.gridsize(1)):
+        row, i, total = flat // n, flat % n, real(0)
+        for j in range(d):
+            z = _whitened(x[row, i], loc[row, i], scale[row, i], whitener, j)
+            total += _log_peak(loc[row, i], scale[row, i], whitener, j) - real(0.5) * z * z
+        out[flat] = total
+
+
+def whiten_kernel(laws: Any, given: Any, sources: Any, moved: Array) -> None:
+    (loc, scale, whitener), (log_weights, targets) = laws, given
+    centres, new_log_weights, factors = sources
+    (n, d), m, origin = loc.shape, targets.shape[0], targets[0]
+    for i in range(cuda.grid(1), max(n, m), cuda.gridsize(1)):
+        for side in range(2):
+            points, out = (targets, moved) if side else (loc, centres)
+            for j in range(d if i < points.shape[0] else 0):
+                if factors.size:
+                    out[i, j] = points[i, j] - origin[j]
+                else:
+                    out[i, j] = _whitened(points[i], origin, scale[0], whitener, j)
+        if i < n:
+            total, place = log_weights[i], 0
             for j in range(d):
-                z = whitened(x[row, i], loc[row, i], scale[row, i], whitener, j)
-                total += log_peak(loc[row, i], scale[row, i], whitener, j) - real(0.5) * z * z
-            out[flat] = total
-
-    return gaussian_logpdf
-
-
-@cache
-def whiten_kernel(real: Any) -> Callable[..., None]:
-    whitened, log_peak = _axes(real)
-
-    def whiten(laws: Any, given: Any, sources: Any, moved: Array) -> None:
-        (loc, scale, whitener), (log_weights, targets) = laws, given
-        centres, new_log_weights, factors = sources
-        (n, d), m, origin = loc.shape, targets.shape[0], targets[0]
-        for i in range(cuda.grid(1), max(n, m), cuda.gridsize(1)):
-            for side in range(2):
-                points, out = (targets, moved) if side else (loc, centres)
-                for j in range(d if i < points.shape[0] else 0):
-                    if factors.size:
-                        out[i, j] = points[i, j] - origin[j]
-                    else:
-                        out[i, j] = whitened(points[i], origin, scale[0], whitener, j)
-            if i < n:
-                total, place = log_weights[i], 0
-                for j in range(d):
-                    total += log_peak(loc[i], scale[i], whitener, j)
-                    for k in range(0 if whitener.size else j, j + 1 if factors.size else 0):
-                        entry = whitener[j, k] if whitener.size else real(1)
-                        factors[i, place] = entry / scale[i, k]
-                        place += 1
-                new_log_weights[i] = total
-
-    return whiten
+                total += _log_peak(loc[i], scale[i], whitener, j)
+                for k in range(0 if whitener.size else j, j + 1 if factors.size else 0):
+                    entry = whitener[j, k] if whitener.size else loc.dtype.type(1)
+                    factors[i, place] = entry / scale[i, k]
+                    place += 1
+            new_log_weights[i] = total

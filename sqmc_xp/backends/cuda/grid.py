@@ -5,27 +5,25 @@ one or two before. There are no atomics, so every run gives the same bits.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import Any
+
+import cupy
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.compiling import block_function, cuda
 from sqmc_xp.backends.cuda.launching import (
+    FULL_GRID,
     THREADS,
-    contiguous,
     empty,
     empty_cloud,
     launch,
     launch_over,
     view,
 )
-from sqmc_xp.backends.cuda.segments import Segments, maxima, mine, sums
+from sqmc_xp.backends.cuda.segments import Segments, block_sum, greatest, max_of_segments, mine
 from sqmc_xp.backends.portable.backward import GaussianSources
 from sqmc_xp.backends.portable.grid import SPACING
 
-FULL_GRID = 2048
-"""Blocks that keep a large card busy."""
 _SIDE = 32  # of a block's patch of nodes, and the number of points that it takes at a time
 _RUN = _SIDE * _SIDE // THREADS  # columns that a thread holds in registers
 _EXTREMES, _MOVE = 1, 2
@@ -39,15 +37,15 @@ def grid_spread(
     span = max(-(-n // max(FULL_GRID // n_patches, 1)), 8 * _SIDE)
     partial = empty((-(-n // span), rows, columns), x)
     points = view(x, 2), view(weights, 1), _second(shape), real(reach)
-    launch(spread_kernel(real), (n_patches, len(partial)), *points, span, partial)
+    launch(spread_kernel, (n_patches, len(partial)), *points, span, partial)
     return partial.sum(axis=0).reshape(shape)
 
 
 def grid_read(x: Array, masses: Array, reach: float, chunk: int) -> Array:
     out, real = empty(x.shape[0], x), x.dtype.type
-    matrix = contiguous(masses).reshape(-1, masses.shape[-1])
+    matrix = cupy.ascontiguousarray(masses).reshape(-1, masses.shape[-1])
     arguments = view(x, 2), _second(masses.shape), real(reach), matrix, out
-    launch_over(read_kernel(real), out.size, *arguments)
+    launch_over(read_kernel, out.size, *arguments)
     return out
 
 
@@ -59,7 +57,7 @@ def frame(
     centres, moved = empty_cloud((n, d), targets), empty_cloud(targets.shape, targets)
     log_weights, weights, sizes = empty(n, targets), empty(n, targets), empty(d + 1, targets)
     grid.run(
-        frame_kernel(real),
+        frame_kernel,
         (_EXTREMES, _MOVE),
         (view(sources.centres, 2), view(targets, 2), view(sources.log_weights, 1), real(margin)),
         empty((grid.n_segments, 4 * d + 2), targets),
@@ -73,132 +71,108 @@ def _second(shape: tuple[int, ...]) -> int:
     return shape[-2] if len(shape) > 1 else 1
 
 
-@cache
-def _factors(real: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    @block_function
-    def factor(x: Any, node: int, reach: Any) -> Any:
-        gap = x - real(SPACING) * real(node)
-        return real(0) if abs(gap) > reach else real(math.exp(-gap * gap))
-
-    @block_function
-    def row_factor(point: Array, row: int, second: int, reach: Any) -> Any:
-        d = point.size
-        value = factor(point[d - 2], row % second, reach) if d > 1 else real(1)
-        return value * factor(point[0], row // second, reach) if d > 2 else value
-
-    return factor, row_factor
+@block_function
+def _factor(x: Any, node: int, reach: Any) -> Any:
+    real = type(x)
+    gap = x - real(SPACING) * real(node)
+    return real(0) if abs(gap) > reach else real(math.exp(-gap * gap))
 
 
-@cache
-def spread_kernel(real: Any) -> Callable[..., None]:
+@block_function
+def _row_factor(point: Array, row: int, second: int, reach: Any) -> Any:
+    d = point.size
+    value = _factor(point[d - 2], row % second, reach) if d > 1 else type(reach)(1)
+    return value * _factor(point[0], row // second, reach) if d > 2 else value
+
+
+def spread_kernel(
+    x: Array, weights: Array, second: int, reach: Any, span: int, partial: Array
+) -> None:
     """Block ``(x, y)`` sums segment ``y`` of the points onto patch ``x``, as a matrix product."""
-    factor, row_factor = _factors(real)
+    real = x.dtype.type
+    left = cuda.shared.array((_SIDE, _SIDE), real)
+    right = cuda.shared.array((_SIDE, _SIDE), real)
+    totals = cuda.local.array(_RUN, real)
+    (n, d), (_, rows, columns), thread = x.shape, partial.shape, cuda.threadIdx.x
+    across = (columns + _SIDE - 1) // _SIDE
+    top, edge = cuda.blockIdx.x // across * _SIDE, cuda.blockIdx.x % across * _SIDE
+    lane, group = thread % _SIDE, thread // _SIDE
+    for k in range(_RUN):
+        totals[k] = real(0)
+    stop = min((cuda.blockIdx.y + 1) * span, n)
+    for start in range(cuda.blockIdx.y * span, stop, _SIDE):
+        count = min(stop - start, _SIDE)
+        for p in range(group, count, THREADS // _SIDE):
+            point = x[start + p]
+            left[p, lane] = weights[start + p] * _row_factor(point, top + lane, second, reach)
+            right[p, lane] = _factor(point[d - 1], edge + lane, reach)
+        cuda.syncthreads()  # the factors are there
+        for p in range(count if top + lane < rows else 0):
+            for k in range(_RUN):
+                totals[k] += left[p, lane] * right[p, group * _RUN + k]
+        cuda.syncthreads()  # the factors have been read
+    for k in range(_RUN):
+        if top + lane < rows and edge + group * _RUN + k < columns:
+            partial[cuda.blockIdx.y, top + lane, edge + group * _RUN + k] = totals[k]
 
-    def spread(
-        x: Array, weights: Array, second: int, reach: Any, span: int, partial: Array
-    ) -> None:
-        left = cuda.shared.array((_SIDE, _SIDE), real)
-        right = cuda.shared.array((_SIDE, _SIDE), real)
-        totals = cuda.local.array(_RUN, real)
-        (n, d), (_, rows, columns), thread = x.shape, partial.shape, cuda.threadIdx.x
-        across = (columns + _SIDE - 1) // _SIDE
-        top, edge = cuda.blockIdx.x // across * _SIDE, cuda.blockIdx.x % across * _SIDE
-        lane, group = thread % _SIDE, thread // _SIDE
-        for k in range(_RUN):
-            totals[k] = real(0)
-        stop = min((cuda.blockIdx.y + 1) * span, n)
-        for start in range(cuda.blockIdx.y * span, stop, _SIDE):
-            count = min(stop - start, _SIDE)
-            for p in range(group, count, THREADS // _SIDE):
-                point = x[start + p]
-                left[p, lane] = weights[start + p] * row_factor(point, top + lane, second, reach)
-                right[p, lane] = factor(point[d - 1], edge + lane, reach)
-            cuda.syncthreads()  # the factors are there
-            for p in range(count if top + lane < rows else 0):
+
+def read_kernel(x: Array, second: int, reach: Any, masses: Array, out: Array) -> None:
+    real = x.dtype.type
+    factors = cuda.local.array(_RUN, real)
+    rows, columns = masses.shape
+    for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
+        point, total = x[i], real(0)
+        for edge in range(0, columns, _RUN):
+            reached = real(0)
+            for k in range(_RUN):
+                is_node = edge + k < columns
+                factors[k] = _factor(point[-1], edge + k, reach) if is_node else real(0)
+                reached += factors[k]
+            for row in range(rows if reached != real(0) else 0):
+                along = real(0)
                 for k in range(_RUN):
-                    totals[k] += left[p, lane] * right[p, group * _RUN + k]
-            cuda.syncthreads()  # the factors have been read
-        for k in range(_RUN):
-            if top + lane < rows and edge + group * _RUN + k < columns:
-                partial[cuda.blockIdx.y, top + lane, edge + group * _RUN + k] = totals[k]
-
-    return spread
+                    along += factors[k] * masses[row, min(edge + k, columns - 1)]
+                total += along * _row_factor(point, row, second, reach)
+        out[i] = total
 
 
-@cache
-def read_kernel(real: Any) -> Callable[..., None]:
-    factor, row_factor = _factors(real)
-
-    def read(x: Array, second: int, reach: Any, masses: Array, out: Array) -> None:
-        factors = cuda.local.array(_RUN, real)
-        rows, columns = masses.shape
-        for i in range(cuda.grid(1), out.size, cuda.gridsize(1)):
-            point, total = x[i], real(0)
-            for edge in range(0, columns, _RUN):
-                reached = real(0)
-                for k in range(_RUN):
-                    is_node = edge + k < columns
-                    factors[k] = factor(point[-1], edge + k, reach) if is_node else real(0)
-                    reached += factors[k]
-                for row in range(rows if reached != real(0) else 0):
-                    along = real(0)
-                    for k in range(_RUN):
-                        along += factors[k] * masses[row, min(edge + k, columns - 1)]
-                    total += along * row_factor(point, row, second, reach)
-            out[i] = total
-
-    return read
-
-
-@cache
-def frame_kernel(real: Any) -> Callable[..., None]:
-    (larger, maximum, maximum_of_segments), (_, total, _) = maxima(real), sums(real)
-
-    @block_function
-    def greatest(values: Array, sign: Any) -> Any:
-        peak = real(-math.inf)
-        for i in range(*mine(values.size)):
-            peak = larger(peak, sign * values[i])
-        return maximum(peak)
-
-    def frame(phases: int, given: Any, partial: Array, out: Any) -> None:
-        centres, targets, log_weights, margin = given
-        new_centres, new_targets, new_log_weights, weights, sizes = out
-        (n, d), thread, own = centres.shape, cuda.threadIdx.x, partial[cuda.blockIdx.y]
-        is_first = cuda.blockIdx.y == 0 and thread == 0
-        if phases & _EXTREMES:
-            for place in range(4 * d):  # on each axis, the two clouds' tops and then bottoms
-                points = targets if place & 1 else centres
-                extreme = greatest(points[:, place >> 2], real(-1) if place & 2 else real(1))
-                if thread == 0:
-                    own[place] = extreme
-            peak, mass = greatest(log_weights, real(1)), real(0)
-            for i in range(*mine(n if peak != real(-math.inf) else 0)):
-                mass += real(math.exp(log_weights[i] - peak))
-            mass = total(mass)
+def frame_kernel(phases: int, given: Any, partial: Array, out: Any) -> None:
+    real = partial.dtype.type
+    centres, targets, log_weights, margin = given
+    new_centres, new_targets, new_log_weights, weights, sizes = out
+    (n, d), thread, own = centres.shape, cuda.threadIdx.x, partial[cuda.blockIdx.y]
+    is_first = cuda.blockIdx.y == 0 and thread == 0
+    if phases & _EXTREMES:
+        for place in range(4 * d):  # on each axis, the two clouds' tops and then bottoms
+            points = targets if place & 1 else centres
+            extreme = greatest(points[:, place >> 2], real(-1) if place & 2 else real(1))
             if thread == 0:
-                own[4 * d], own[4 * d + 1] = peak, mass
-            cuda.syncthreads()  # the extremes are there
-        if phases & _MOVE:
-            for j in range(d):
-                low, high = -margin, margin
-                for place in range(4):
-                    half = real(0.5) * maximum_of_segments(partial[:, 4 * j + place])
-                    low, high = (low - half, high) if place & 2 else (low, high + half)
-                for i in range(*mine(n)):
-                    new_centres[i, j] = centres[i, j] - low
-                for i in range(*mine(targets.shape[0])):
-                    new_targets[i, j] = targets[i, j] - low
-                if is_first:
-                    sizes[j] = high - low
-            peak, mass = maximum_of_segments(partial[:, 4 * d]), real(0)
+                own[place] = extreme
+        peak, mass = greatest(log_weights, real(1)), real(0)
+        for i in range(*mine(n if peak != real(-math.inf) else 0)):
+            mass += real(math.exp(log_weights[i] - peak))
+        mass = block_sum(mass)
+        if thread == 0:
+            own[4 * d], own[4 * d + 1] = peak, mass
+        cuda.syncthreads()  # the extremes are there
+    if phases & _MOVE:
+        for j in range(d):
+            low, high = -margin, margin
+            for place in range(4):
+                half = real(0.5) * max_of_segments(partial[:, 4 * j + place])
+                low, high = (low - half, high) if place & 2 else (low, high + half)
             for i in range(*mine(n)):
-                new_log_weights[i] = log_weights[i] - peak
-                weights[i] = math.exp(log_weights[i] - peak)
-            for k in range(thread, partial.shape[0], THREADS):
-                mass += partial[k, 4 * d + 1] * real(math.exp(partial[k, 4 * d] - peak))
-            mass = total(mass)
+                new_centres[i, j] = centres[i, j] - low
+            for i in range(*mine(targets.shape[0])):
+                new_targets[i, j] = targets[i, j] - low
             if is_first:
-                sizes[d] = mass
-
-    return frame
+                sizes[j] = high - low
+        peak, mass = max_of_segments(partial[:, 4 * d]), real(0)
+        for i in range(*mine(n)):
+            new_log_weights[i] = log_weights[i] - peak
+            weights[i] = math.exp(log_weights[i] - peak)
+        for k in range(thread, partial.shape[0], THREADS):
+            mass += partial[k, 4 * d + 1] * real(math.exp(partial[k, 4 * d] - peak))
+        mass = block_sum(mass)
+        if is_first:
+            sizes[d] = mass

@@ -15,6 +15,8 @@ from sqmc_xp.backends.cuda.compiling import Kinds, machine_code
 
 THREADS = 128
 """Per block. It is also the length of a tile in shared memory."""
+FULL_GRID = 2048
+"""Blocks that keep a large card busy: 16 for each of 128 multiprocessors."""
 
 _MOST_BLOCKS = 2**14  # in a grid-stride loop; this is several waves on any card
 # CuPy takes such a word as it is, in a seventh of the time that it needs for an int.
@@ -87,11 +89,6 @@ def launch_over(
         launch(
             kernel, (min(-(-n // THREADS), _MOST_BLOCKS),), *arguments, shared_bytes=shared_bytes
         )
-
-
-def contiguous(x: Array) -> Array:
-    """Return `x` in C order."""
-    return cupy.ascontiguousarray(x)
 
 
 def empty(shape: int | tuple[int, ...], like: Array, dtype: Any = None) -> Array:

@@ -3,9 +3,6 @@
 Each particle gets one word: its key, and below that its index. So any sort of the words is stable.
 """
 
-import math
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +10,9 @@ from numpy import uint64
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.compiling import block_function, cuda
+from sqmc_xp.backends.cuda.hilbert import cell_of
 from sqmc_xp.backends.cuda.launching import THREADS
-from sqmc_xp.backends.cuda.segments import mine, sums
+from sqmc_xp.backends.cuda.segments import block_sum, mine, sum_of_segments
 from sqmc_xp.backends.portable.hilbert import LOGISTIC_SLOPE
 
 CENTRES, SPREADS, KEYS = 1, 2, 4
@@ -65,48 +63,38 @@ def _sort(words: Array) -> None:
     cuda.syncthreads()  # the tile has been read
 
 
-@cache
-def order_phases(real: Any) -> Callable[..., None]:
-    """Return the function that fills a row's `words`, and sorts them if they are one segment."""
-    _, total, total_of_segments = sums(real)
-    tiny = float(np.finfo(real).smallest_normal)
-
-    @block_function
-    def order(
-        phases: int, x: Array, bits: int, index_bits: int, partial: Array, words: Array
-    ) -> None:
-        (n, d), thread = x.shape, cuda.threadIdx.x
-        for j in range(d):
-            # Measured from one of the points, a constant axis has a spread of exactly zero.
-            centre = x[0, j]
-            for place in range(2):  # first the gaps are summed, and then their sizes
-                if phases & (SPREADS if place else CENTRES):
-                    gaps = real(0)
-                    for i in range(*mine(n)):
-                        gaps += abs(x[i, j] - centre) if place else x[i, j] - centre
-                    gaps = total(gaps)
-                    if thread == 0:
-                        partial[cuda.blockIdx.y, 2 * j + place] = gaps
-                    cuda.syncthreads()  # this segment's sum is there
-                if place == 0 and phases & (SPREADS | KEYS):
-                    centre += total_of_segments(partial[:, 2 * j]) / real(n)
-            if phases & KEYS:
-                spread = total_of_segments(partial[:, 2 * j + 1]) / real(n)
-                scale = spread / real(LOGISTIC_SLOPE) if spread > real(tiny) else real(1)
+@block_function
+def find_order(
+    phases: int, x: Array, bits: int, index_bits: int, partial: Array, words: Array
+) -> None:
+    """Fill a row's `words`, and sort them if they are one segment."""
+    real, (n, d), thread = x.dtype.type, x.shape, cuda.threadIdx.x
+    tiny = real(np.finfo(real).tiny)
+    for j in range(d):
+        # Measured from one of the points, a constant axis has a spread of exactly zero.
+        centre = x[0, j]
+        for place in range(2):  # first the gaps are summed, and then their sizes
+            if phases & (SPREADS if place else CENTRES):
+                gaps = real(0)
                 for i in range(*mine(n)):
-                    z = (x[i, j] - centre) / scale
-                    z = z if z > real(-80) else real(-80)  # which also takes in NaN
-                    cell = uint64(real(1 << bits) / (real(1) + real(math.exp(-z))))
-                    cell = min(cell, uint64((1 << bits) - 1)) << uint64(j * bits)
-                    words[i] = (uint64(words[i]) if j else uint64(0)) | cell
+                    gaps += abs(x[i, j] - centre) if place else x[i, j] - centre
+                gaps = block_sum(gaps)
+                if thread == 0:
+                    partial[cuda.blockIdx.y, 2 * j + place] = gaps
+                cuda.syncthreads()  # this segment's sum is there
+            if place == 0 and phases & (SPREADS | KEYS):
+                centre += sum_of_segments(partial[:, 2 * j]) / real(n)
         if phases & KEYS:
-            # Large clouds are sorted as one, so their words begin with their row.
-            row = uint64(cuda.blockIdx.x if cuda.gridDim.y > 1 else 0) << uint64(d * bits)
+            spread = sum_of_segments(partial[:, 2 * j + 1]) / real(n)
+            scale = spread / real(LOGISTIC_SLOPE) if spread > tiny else real(1)
             for i in range(*mine(n)):
-                words[i] = ((row | _key(uint64(words[i]), d, bits)) << uint64(index_bits)) | uint64(
-                    i
-                )
-            if cuda.gridDim.y == 1:
-                _sort(words)
-
-    return order
+                cell = cell_of((x[i, j] - centre) / scale, bits) << uint64(j * bits)
+                words[i] = (uint64(words[i]) if j else uint64(0)) | cell
+    if phases & KEYS:
+        # Large clouds are sorted as one, so their words begin with their row.
+        row = uint64(cuda.blockIdx.x if cuda.gridDim.y > 1 else 0) << uint64(d * bits)
+        for i in range(*mine(n)):
+            key = row | _key(uint64(words[i]), d, bits)
+            words[i] = (key << uint64(index_bits)) | uint64(i)
+        if cuda.gridDim.y == 1:
+            _sort(words)

@@ -1,8 +1,6 @@
 """Uniform points, bit for bit those of the CPU. One thread makes one point."""
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,13 +23,13 @@ def sobol(directions: Array, n: int, key: Key | None, shuffle: bool, dtype: Any)
     out = empty_cloud((*getattr(key, "shape", ()), n, directions.shape[0]), directions, dtype)
     options = key is not None, (1 << (n - 1).bit_length()) - 1 if shuffle else 0
     arguments = view(directions, 2), key_arguments(key), *options, view(out, 3)
-    launch_over(sobol_kernel(out.dtype.type), math.prod(out.shape[:-1]), *arguments)
+    launch_over(sobol_kernel, math.prod(out.shape[:-1]), *arguments)
     return out
 
 
 def uniforms(n: int, dim: int, key: Key, like: Array) -> Array:
     out = empty_cloud((*getattr(key, "shape", ()), n, dim), like)
-    launch_over(uniforms_kernel(out.dtype.type), out.size // dim, key_arguments(key), view(out, 3))
+    launch_over(uniforms_kernel, out.size // dim, key_arguments(key), view(out, 3))
     return out
 
 
@@ -62,54 +60,40 @@ def stratum(k: int, width: Any, key: Any, is_random: int, is_systematic: int) ->
     return np.int64(_stratum_tick(uint64(k), width, word))  # type: ignore[return-value]
 
 
-def _unit_interval(real: Any) -> Callable[[Any], Any]:
-    dropped = 9 if real is np.float32 else 0
-    cell = 2.0 ** (dropped - 32)
-
-    def unit_interval(tick: Any) -> Any:
-        return (real(uint32(tick >> uint32(dropped))) + real(0.5)) * real(cell)
-
-    return block_function(unit_interval)
+@block_function
+def _unit_interval(tick: Any, real: Any) -> Any:
+    bits = min(np.finfo(real).nmant, 32)
+    return (real(uint32(tick >> uint32(32 - bits))) + real(0.5)) / real(1 << bits)
 
 
-@cache
-def sobol_kernel(real: Any) -> Callable[..., None]:
-    unit_interval = _unit_interval(real)
-
-    def sobol(directions: Array, keys: Any, scramble: int, shuffle_mask: int, out: Array) -> None:
-        n_rows, n, d = out.shape
-        for flat in range(cuda.grid(1), n_rows * n, cuda.gridsize(1)):
-            row, i = flat // n, flat % n
-            key, index = key_of(keys, row), uint32(i)
-            if shuffle_mask:
-                seed = _random_word(key, uint64(d))
-                index = _reverse_bits(_owen_hash(_reverse_bits(index), seed))
-                index = uint32(index & uint32(shuffle_mask))
-            for j in range(d):
-                digits = uint32(0)
-                for b in range(directions.shape[1]):
-                    is_set = uint32((index >> uint32(b)) & uint32(1))
-                    digits = uint32(digits ^ (uint32(directions[j, b]) * is_set))
-                if scramble:
-                    digits = _owen_hash(digits, _random_word(key, uint64(j)))
-                out[row, i, j] = unit_interval(_reverse_bits(digits))
-
-    return sobol
+def sobol_kernel(
+    directions: Array, keys: Any, scramble: int, shuffle_mask: int, out: Array
+) -> None:
+    n_rows, n, d = out.shape
+    for flat in range(cuda.grid(1), n_rows * n, cuda.gridsize(1)):
+        row, i = flat // n, flat % n
+        key, index = key_of(keys, row), uint32(i)
+        if shuffle_mask:
+            seed = _random_word(key, uint64(d))
+            index = _reverse_bits(_owen_hash(_reverse_bits(index), seed))
+            index = uint32(index & uint32(shuffle_mask))
+        for j in range(d):
+            digits = uint32(0)
+            for b in range(directions.shape[1]):
+                is_set = uint32((index >> uint32(b)) & uint32(1))
+                digits = uint32(digits ^ (uint32(directions[j, b]) * is_set))
+            if scramble:
+                digits = _owen_hash(digits, _random_word(key, uint64(j)))
+            out[row, i, j] = _unit_interval(_reverse_bits(digits), out.dtype.type)
 
 
-@cache
-def uniforms_kernel(real: Any) -> Callable[..., None]:
-    unit_interval = _unit_interval(real)
-
-    def uniforms(keys: Any, out: Array) -> None:
-        n_rows, n, d = out.shape
-        for flat in range(cuda.grid(1), n_rows * n, cuda.gridsize(1)):
-            row, i = flat // n, flat % n
-            for j in range(d):
-                word = _random_word(key_of(keys, row), uint64(j * n + i))
-                out[row, i, j] = unit_interval(uint32(word >> uint64(32)))
-
-    return uniforms
+def uniforms_kernel(keys: Any, out: Array) -> None:
+    n_rows, n, d = out.shape
+    for flat in range(cuda.grid(1), n_rows * n, cuda.gridsize(1)):
+        row, i = flat // n, flat % n
+        for j in range(d):
+            word = _random_word(key_of(keys, row), uint64(j * n + i))
+            out[row, i, j] = _unit_interval(uint32(word >> uint64(32)), out.dtype.type)
 
 
 def strata_kernel(width: Any, key: Any, is_random: int, is_systematic: int, out: Array) -> None:

@@ -11,10 +11,7 @@ arrays of several. So each ends its use of it with a barrier.
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cache
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.compiling import block_function, cuda
@@ -56,34 +53,13 @@ def mine(n: int) -> tuple[int, int, int]:
     return start + cuda.threadIdx.x, stop, THREADS
 
 
-class Reduction(NamedTuple):
-    """All the threads of a block must call the last two together, and each gets the result."""
-
-    of_two: Callable[[Any, Any], Any]
-    over_block: Callable[[Any], Any]
-    """Of one value from each thread."""
-    over_segments: Callable[[Array], Any]
-    """Of a vector of partial results."""
-
-
-@cache
-def sums(kind: Any) -> Reduction:
-    return _reduction(kind, lambda a, b: a + b, 0)
-
-
-@cache
-def maxima(kind: Any) -> Reduction:
-    """A NaN is larger than any number."""
-    least = -math.inf if np.issubdtype(kind, np.floating) else -(2**62)
-    return _reduction(kind, lambda a, b: a if a > b or a != a else b, least)
-
-
-def _reduction(kind: Any, operation: Callable[[Any, Any], Any], identity: float) -> Reduction:
-    of_two = block_function(operation)
+def _reductions(of_two: Callable[[Any, Any], Any], identity: float) -> tuple[Any, Any]:
+    """All the threads of a block must call either function together, and each gets the result."""
 
     @block_function
     def over_block(value: Any) -> Any:
-        values = cuda.shared.array(0, kind)
+        """Reduce one value from each thread."""
+        values = cuda.shared.array(0, type(value))
         thread, half = cuda.threadIdx.x, THREADS >> 1
         values[thread] = value
         while half:
@@ -98,11 +74,31 @@ def _reduction(kind: Any, operation: Callable[[Any, Any], Any], identity: float)
 
     @block_function
     def over_segments(partial: Array) -> Any:
+        """Reduce a vector of partial results."""
         if partial.size == 1:
             return partial[0]
-        value = kind(identity)
+        value = partial.dtype.type(identity)
         for k in range(cuda.threadIdx.x, partial.size, THREADS):
             value = of_two(value, partial[k])
         return over_block(value)
 
-    return Reduction(of_two, over_block, over_segments)
+    return over_block, over_segments
+
+
+@block_function
+def _larger(a: Any, b: Any) -> Any:
+    """A NaN is larger than any number."""
+    return a if a > b or a != a else b
+
+
+block_sum, sum_of_segments = _reductions(block_function(lambda a, b: a + b), 0)
+block_max, max_of_segments = _reductions(_larger, -math.inf)
+
+
+@block_function
+def greatest(values: Array, sign: Any) -> Any:
+    """Return the maximum of ``sign * values`` over this block's segment."""
+    peak = values.dtype.type(-math.inf)
+    for i in range(*mine(values.size)):
+        peak = _larger(peak, sign * values[i])
+    return block_max(peak)
