@@ -1,6 +1,6 @@
-"""Awkward inputs for each kernel and stage."""
+"""Awkward inputs for each kernel and stage, from a generator that has its name."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +12,6 @@ from sqmc_xp.backends.portable.backward import GaussianSources, gaussian_block
 from sqmc_xp.backends.stages import Strata
 
 Inputs: TypeAlias = Iterator[tuple[Any, ...]]
-Trial: TypeAlias = Callable[[np.random.Generator, int], Inputs]
 
 _KEY = 0xF1234567_89ABCDEF  # the top bit is set, which a signed type would mangle
 DTYPE, SPECIAL = object(), object()  # stand for the backend's dtype and special functions
@@ -36,22 +35,22 @@ def _lower(rng: np.random.Generator, d: int) -> NDArray[Any]:
     return np.tril(rng.uniform(0.3, 1, (d, d)))
 
 
-def _sobol(rng: np.random.Generator, n: int) -> Inputs:
+def sobol(rng: np.random.Generator, n: int) -> Inputs:
     directions = rng.integers(2**32, size=(3, max((n - 1).bit_length(), 1)))
     yield directions, n, _KEY, True, DTYPE
     yield directions, n, _KEY, False, DTYPE
     yield directions[1:2], n, None, False, DTYPE
 
 
-def _uniforms(rng: np.random.Generator, n: int) -> Inputs:
+def uniforms(rng: np.random.Generator, n: int) -> Inputs:
     yield n, 3, _KEY, _LIKE
 
 
-def _strata(rng: np.random.Generator, n: int) -> Inputs:
+def strata(rng: np.random.Generator, n: int) -> Inputs:
     yield from ((n, _KEY, False, _LIKE), (n, _KEY, True, _LIKE), (n, None, False, _LIKE))
 
 
-def _gaussian(rng: np.random.Generator, n: int) -> Inputs:
+def gaussian_ppf(rng: np.random.Generator, n: int) -> Inputs:
     u, loc, scale = rng.random((n, 3)), rng.normal(size=(n, 3)), rng.uniform(0.5, 2, (n, 3))
     yield u, loc, scale, _lower(rng, 3)
     yield u, loc[0], None, None
@@ -62,7 +61,10 @@ def _gaussian(rng: np.random.Generator, n: int) -> Inputs:
     yield u, loc, scale * [-1, -1, 1], None
 
 
-def _mixture_ppf(rng: np.random.Generator, n: int) -> Inputs:
+gaussian_logpdf = gaussian_ppf
+
+
+def mixture_ppf(rng: np.random.Generator, n: int) -> Inputs:
     u, locs, scales = rng.random((n, 1)), rng.normal(size=(n, 3)), rng.uniform(0.7, 2, (n, 3))
     yield u, np.array([0.25, 0.25, 0.5]), locs, scales, SPECIAL
     yield u**4, rng.dirichlet([4, 4], n), locs[0, :2], scales[:, :1], SPECIAL
@@ -83,7 +85,7 @@ def _count_laws(rng: np.random.Generator, n: int) -> Iterator[tuple[Any, ...]]:
         yield family, k, size, p, 1 - p, SPECIAL
 
 
-def _count_logpdf(rng: np.random.Generator, n: int) -> Inputs:
+def count_logpdf(rng: np.random.Generator, n: int) -> Inputs:
     for family, k, size, *rest in _count_laws(rng, n):
         yield family, k, size, *rest
         yield family, np.array([3, 0, -1, 0.5, np.nan])[:, None, None], size - 2, *rest
@@ -92,7 +94,7 @@ def _count_logpdf(rng: np.random.Generator, n: int) -> Inputs:
         yield counts.BINOMIAL, np.array([k * 1.0]), np.array([20.0]), p, 1 - p, SPECIAL
 
 
-def _count_ppf(rng: np.random.Generator, n: int) -> Inputs:
+def count_ppf(rng: np.random.Generator, n: int) -> Inputs:
     special = Backend(np).special
     for family, k, size, p, q, _ in _count_laws(rng, n):
         # Amid the mass of a count, where rounding cannot change the draw.
@@ -101,11 +103,11 @@ def _count_ppf(rng: np.random.Generator, n: int) -> Inputs:
         yield family, u, np.where(rng.random((n, 2)) < 0.1, -1, size), p, q, SPECIAL
 
 
-def _standardiser(rng: np.random.Generator, n: int) -> Inputs:
+def standardiser(rng: np.random.Generator, n: int) -> Inputs:
     yield (rng.normal(size=(n, 3)) * [1, 1e4, 0] + [5, 0, 0.1],)
 
 
-def _hilbert_keys(rng: np.random.Generator, n: int) -> Inputs:
+def hilbert_keys(rng: np.random.Generator, n: int) -> Inputs:
     for d, bits in ((2, 9), (1, 12), (8, 8), (13, 5), (70, 2)):
         # Points at the centres of their cells, where rounding cannot change the key.
         share = (rng.integers(2**bits, size=(n, d)) + 0.5) / 2**bits
@@ -115,23 +117,23 @@ def _hilbert_keys(rng: np.random.Generator, n: int) -> Inputs:
         yield standardiser[0] + standardiser[1] * z, standardiser, bits
 
 
-def _key_order(rng: np.random.Generator, n: int) -> Inputs:
+def key_order(rng: np.random.Generator, n: int) -> Inputs:
     for n_bits in (5, 26, 40, 64):
         yield rng.integers(2**n_bits, size=(1, n), dtype=np.uint64).view(np.int64), n_bits
     yield hilbert.keys_of_cells(rng.integers(2, size=(n, 40)), 2), 80
 
 
-def _gather(rng: np.random.Generator, n: int) -> Inputs:
+def gather(rng: np.random.Generator, n: int) -> Inputs:
     indices = rng.integers(n, size=n + 2)
     yield from ((rng.random((n, 3)), indices), (rng.random(n), indices), (indices[:n], indices))
 
 
-def _summarise(rng: np.random.Generator, n: int) -> Inputs:
+def summarise(rng: np.random.Generator, n: int) -> Inputs:
     yield rng.normal(size=(n, 3)) + 10, _log_weights(rng, n) - 500
     yield rng.normal(size=(n, 1)), np.full(n, -np.inf)
 
 
-def _inverse_cdf(rng: np.random.Generator, n: int) -> Inputs:
+def inverse_cdf(rng: np.random.Generator, n: int) -> Inputs:
     ticks = np.append(rng.integers(2**32, size=n), [0, 2**32 - 1])
     yield from ((_weights(rng, n), np.sort(ticks)), (_weights(rng, n), ticks))
 
@@ -144,6 +146,9 @@ def _pairs(rng: np.random.Generator, n: int) -> Iterator[tuple[GaussianSources, 
         yield GaussianSources(rng.normal(size=(n, d)), _log_weights(rng, n), factors), targets
 
 
+gaussian_log_totals = _pairs
+
+
 def _safe_uniforms(rng: np.random.Generator, log_rows: NDArray[Any]) -> NDArray[Any]:
     """Return uniforms amid the mass of some source, where rounding cannot change the draw."""
     rows = np.exp(log_rows - log_rows.max(axis=1, keepdims=True))
@@ -152,12 +157,12 @@ def _safe_uniforms(rng: np.random.Generator, log_rows: NDArray[Any]) -> NDArray[
     return np.asarray((rows.cumsum(axis=1) - rows / 2)[np.arange(len(rows)), picks])
 
 
-def _gaussian_sums(rng: np.random.Generator, n: int) -> Inputs:
+def gaussian_sums(rng: np.random.Generator, n: int) -> Inputs:
     for sources, targets in _pairs(rng, n):
         yield sources, targets, _weights(rng, len(targets))
 
 
-def _gaussian_draws(rng: np.random.Generator, n: int) -> Inputs:
+def gaussian_draws(rng: np.random.Generator, n: int) -> Inputs:
     for sources, targets in _pairs(rng, n):
         log_rows = gaussian_block(sources, targets) + sources.log_weights
         yield sources, targets, _safe_uniforms(rng, log_rows)
@@ -166,42 +171,42 @@ def _gaussian_draws(rng: np.random.Generator, n: int) -> Inputs:
     yield sources, targets, rng.random(len(targets))
 
 
-def _block_sums(rng: np.random.Generator, n: int) -> Inputs:
+def block_sums(rng: np.random.Generator, n: int) -> Inputs:
     block, weights = 3 * rng.normal(size=(5, n)) - 900, np.array([0.3, 0, 0.1, 0.2, 0.4])
     block[1] = -np.inf  # harmless, as its weight is zero
     yield block, _log_weights(rng, n), weights
     yield block, _log_weights(rng, n), weights[::-1].copy()
 
 
-def _block_draws(rng: np.random.Generator, n: int) -> Inputs:
+def block_draws(rng: np.random.Generator, n: int) -> Inputs:
     block, log_weights = 3 * rng.normal(size=(5, n)) - 900, _log_weights(rng, n)
     u = _safe_uniforms(rng, block + log_weights)
     block[1], block[3, -1] = -np.inf, np.nan
     yield block, log_weights, u
 
 
-def _grid_factors(rng: np.random.Generator, n: int) -> Inputs:
+def grid_factors(rng: np.random.Generator, n: int) -> Inputs:
     yield rng.integers(20, size=n) / 2 + rng.uniform(0.1, 0.4, n), 21, 6.0
 
 
-def _grid_spread(rng: np.random.Generator, n: int) -> Inputs:
+def grid_spread(rng: np.random.Generator, n: int) -> Inputs:
     for shape in ((9, 6), (37,), (5, 7, 8)):
         yield rng.uniform(0, 3, (n, len(shape))), _weights(rng, n), shape, 6.0, 256
 
 
-def _grid_read(rng: np.random.Generator, n: int) -> Inputs:
-    for x, _, shape, reach, chunk in _grid_spread(rng, n):
+def grid_read(rng: np.random.Generator, n: int) -> Inputs:
+    for x, _, shape, reach, chunk in grid_spread(rng, n):
         yield x, rng.random(shape), reach, chunk
 
 
-def _column_draws(rng: np.random.Generator, n: int) -> Inputs:
+def column_draws(rng: np.random.Generator, n: int) -> Inputs:
     log_masses = np.array([_log_weights(rng, 9) for _ in range(n + 1)])
     u, masses = _safe_uniforms(rng, log_masses), np.exp(log_masses).T
     masses[:, 0] = 0
     yield masses, u
 
 
-def _select(rng: np.random.Generator, n: int) -> Inputs:
+def select(rng: np.random.Generator, n: int) -> Inputs:
     # Few weights, and of two sizes, so that rounding is most unlikely to change a draw.
     weights, x, lookahead = np.zeros(n), rng.normal(size=(n, 3)), rng.normal(size=n)
     weights[rng.integers(n, size=16)] = np.tile([1, 3], 8)
@@ -213,11 +218,11 @@ def _select(rng: np.random.Generator, n: int) -> Inputs:
     yield x, log_weights, (log_weights, summary, None), None, n // 3 + 2, Strata(None)
 
 
-def _live_particles(rng: np.random.Generator, n: int) -> Inputs:
+def live_particles(rng: np.random.Generator, n: int) -> Inputs:
     yield rng.normal(size=(n, 2)), _log_weights(rng, n).round()
 
 
-def _weigh(rng: np.random.Generator, n: int) -> Inputs:
+def weigh(rng: np.random.Generator, n: int) -> Inputs:
     lineage = rng.permutation(n + 3) * 1.0, rng.integers(n + 3, size=n)
     for d, n_axes, bits in ((2, 2, 4), (3, 1, 6), (9, 9, 3), (1, 40, 2)):
         # Few values, so that rounding is most unlikely to change a cell.
@@ -228,59 +233,24 @@ def _weigh(rng: np.random.Generator, n: int) -> Inputs:
     yield x, np.where(np.arange(n) == n - 1, np.nan, log_weights), 0.0, None, 0, None, None
 
 
-def _reweigh(rng: np.random.Generator, n: int) -> Inputs:
+def reweigh(rng: np.random.Generator, n: int) -> Inputs:
     yield rng.normal(size=(n, 2)) + 10, _weights(rng, n)
 
 
-def _whiten(rng: np.random.Generator, n: int) -> Inputs:
+def whiten(rng: np.random.Generator, n: int) -> Inputs:
     loc, scale, lower = rng.normal(size=(n, 3)), rng.uniform(0.5, 2, (n, 3)), _lower(rng, 3)
     for noise in ((scale[0], lower), (None, None), (scale[:, :1], None), (scale, lower)):
         yield loc, *noise, _log_weights(rng, n), rng.normal(size=(n // 2 + 3, 3))
 
 
-def _frame(rng: np.random.Generator, n: int) -> Inputs:
+def frame(rng: np.random.Generator, n: int) -> Inputs:
     sources = GaussianSources(rng.normal(size=(n, 2)), _log_weights(rng, n) - 500)
     yield sources, rng.normal(size=(n // 2 + 3, 2)), 3.0
 
 
-def _unsort(rng: np.random.Generator, n: int) -> Inputs:
+def unsort(rng: np.random.Generator, n: int) -> Inputs:
     yield from ((values, rng.permutation(n)) for values in (np.arange(n), rng.random((n, 2))))
 
 
-def _place_paths(rng: np.random.Generator, n: int) -> Inputs:
+def place_paths(rng: np.random.Generator, n: int) -> Inputs:
     yield from ((rng.normal(size=(9, 2)), rng.integers(least, 9, n)) for least in (-1, 0))
-
-
-TRIALS: dict[str, Trial] = {
-    "sobol": _sobol,
-    "uniforms": _uniforms,
-    "strata": _strata,
-    "gaussian_ppf": _gaussian,
-    "gaussian_logpdf": _gaussian,
-    "mixture_ppf": _mixture_ppf,
-    "count_ppf": _count_ppf,
-    "count_logpdf": _count_logpdf,
-    "standardiser": _standardiser,
-    "hilbert_keys": _hilbert_keys,
-    "key_order": _key_order,
-    "gather": _gather,
-    "summarise": _summarise,
-    "inverse_cdf": _inverse_cdf,
-    "gaussian_sums": _gaussian_sums,
-    "gaussian_draws": _gaussian_draws,
-    "gaussian_log_totals": _pairs,
-    "block_sums": _block_sums,
-    "block_draws": _block_draws,
-    "grid_factors": _grid_factors,
-    "grid_spread": _grid_spread,
-    "grid_read": _grid_read,
-    "column_draws": _column_draws,
-    "select": _select,
-    "live_particles": _live_particles,
-    "weigh": _weigh,
-    "reweigh": _reweigh,
-    "whiten": _whiten,
-    "frame": _frame,
-    "unsort": _unsort,
-    "place_paths": _place_paths,
-}

@@ -1,5 +1,6 @@
 """The comparison of a backend's kernels and stages with their portable versions on NumPy."""
 
+import inspect
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sqmc_xp.backends import trial_inputs
 from sqmc_xp.backends.arrays import to_numpy
 from sqmc_xp.backends.backend import Backend
 from sqmc_xp.backends.kernels import Kernels
-from sqmc_xp.backends.trial_inputs import DTYPE, SPECIAL, TRIALS
+from sqmc_xp.backends.trial_inputs import DTYPE, SPECIAL
 
-__all__ = ["TRIALS", "mismatch"]
+TRIALS = {
+    name: inputs
+    for name, inputs in vars(trial_inputs).items()
+    if inspect.isgeneratorfunction(inputs) and not name.startswith("_")
+}
 
 
 def mismatch(backend: Backend, kernel: str, n: int, *, first_only: bool = False) -> str | None:
