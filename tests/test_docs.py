@@ -10,7 +10,7 @@ import matplotlib
 import pytest
 
 from docs import pages
-from sqmc_xp.backends import registry
+from sqmc_xp.backends import current, registry
 from tests.conftest import SOFTWARE_GPU
 from tests.processes import ROOT, run_python
 
@@ -44,7 +44,7 @@ def test_the_readmes_example_runs(tmp_path, monkeypatch):
     """The site's build runs the manual's pages."""
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(registry, "_default", None)
+    monkeypatch.setattr(current, "_default", None)
     if SOFTWARE_GPU:  # "auto" would take it, and it is too slow for the example's size
         monkeypatch.setattr(registry, "_instances", {})
         monkeypatch.setitem(registry._factories, "cupy", lambda: importlib.import_module("no_cupy"))
@@ -63,7 +63,7 @@ def test_a_pages_output_is_replaced_and_a_new_warning_stops_the_build(tmp_path):
 
 @pytest.mark.torch
 def test_the_example_of_a_network_runs(monkeypatch):
-    monkeypatch.setattr(registry, "_default", None)
+    monkeypatch.setattr(current, "_default", None)
     (code,) = blocks_that_import("torch")
     exec(code, namespace := {})
     assert namespace["run"].backend.name == "torch"

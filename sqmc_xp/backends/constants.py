@@ -7,7 +7,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array, array_namespace, to_numpy
 from sqmc_xp.backends.backend import Backend
-from sqmc_xp.backends.registry import get_backend
+from sqmc_xp.backends.current import get_backend
 
 
 def asarray(value: Any, *, like: Array | None = None) -> Array:

@@ -1,15 +1,13 @@
-"""Which backends there are, and which one is in use."""
+"""Which backends there are, and how each is made and checked on first use."""
 
 import copyreg
 import importlib.util
-import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import entry_points
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -59,8 +57,6 @@ _RESERVED = (*_factories, "auto")
 _BUILT_IN = (*_factories.values(), _torch_backend)  # which take a device
 _instances: dict[tuple[str, str, Device], Backend] = {}
 _lock = threading.RLock()
-_default: Backend | None = None
-_local: ContextVar[Backend | None] = ContextVar("sqmc_xp.backend", default=None)
 
 
 def register_backend(name: str, factory: Callable[[], Backend]) -> None:
@@ -89,103 +85,25 @@ def register_backend(name: str, factory: Callable[[], Backend]) -> None:
             del _instances[selection]
 
 
+def registered_factory(name: str) -> Callable[[], Backend] | None:
+    """Return what `register_backend` was given for this name, if anything."""
+    return None if name in _RESERVED else _factories.get(name)
+
+
 def available_backends() -> list[str]:
     """Return the names of the backends that work on this machine."""
-    return [name for name in _all_factories() if _works(name)]
+    working = []
+    for name in _all_factories():
+        with suppress(BackendUnavailableError):
+            working.append(resolve(name, "float32").name)
+    return working
 
 
-def set_backend(name: str, *, dtype: Any = "float64", device: Any = None) -> None:
-    """Select the backend for the whole process.
+def resolve(name: str, dtype: Any, device: Any = None, *, source: str = "backend name") -> Backend:
+    """Return the backend of this name, dtype and device, which is created on first use.
 
-    Parameters
-    ----------
-    name : str
-        ``"numpy"``, ``"cupy"``, ``"torch"``, ``"auto"`` (cupy if a GPU works, else numpy) or a
-        registered name.
-    dtype : {"float64", "float32"}
-        The precision of particles and weights.
-    device : optional
-        For cupy or torch, as that library names it: ``1`` or ``"cuda:1"``, say. By default it is
-        the library's current one.
-
-    Raises
-    ------
-    BackendUnavailableError
-        If the backend cannot run here. The current one then stays selected.
+    An error calls the name by its `source`.
     """
-    global _default
-    _default = resolve(name, dtype, device)
-    _default.make_current()
-
-
-def use_backend(
-    name: str, *, dtype: Any = "float64", device: Any = None
-) -> AbstractContextManager[Backend]:
-    """Select a backend inside a ``with`` block, for this thread or task alone.
-
-    The arguments are those of `set_backend`.
-    """
-    return _selected_locally(backend := resolve(name, dtype, device), backend.on_device)
-
-
-def get_backend() -> Backend:
-    """Return the backend in use: by default ``SQMC_XP_BACKEND``, or else numpy."""
-    global _default
-    backend = _local.get() or _default
-    if backend is None:
-        name = os.environ.get("SQMC_XP_BACKEND") or "numpy"
-        _arguments.choice("SQMC_XP_BACKEND", name, [*_all_factories(), "auto"])
-        backend = _default = resolve(name, "float64")
-    return backend
-
-
-def for_one_path() -> list[Backend]:
-    """Return the backends to try for work that is too little for a GPU, best first."""
-    current = get_backend()
-    return [resolve("numpy", "float64"), *([] if current.name == "numpy" else [current])]
-
-
-class Ticket(NamedTuple):
-    """What another process needs to select a backend, even one that only we have registered."""
-
-    name: str
-    dtype: str
-    device: Device
-    factory: Callable[[], Backend] | None
-
-    @classmethod
-    def of_current_backend(cls) -> "Ticket":
-        name, dtype, device = get_backend().selection
-        return cls(name, dtype, device, None if name in _RESERVED else _factories.get(name))
-
-    def redeem(self) -> AbstractContextManager[Backend]:
-        """Select that backend inside a ``with`` block."""
-        if self.factory is not None:
-            _factories.setdefault(self.name, self.factory)
-        return use_backend(self.name, dtype=self.dtype, device=self.device)
-
-
-@contextmanager
-def activated(backend: Backend) -> Iterator[None]:
-    """Compute on `backend`, without NumPy's warnings: callers check their results instead."""
-    with _selected_locally(backend, backend.computing), np.errstate(all="ignore"):
-        yield
-
-
-@contextmanager
-def _selected_locally(
-    backend: Backend, scope: Callable[[], AbstractContextManager[Any]]
-) -> Iterator[Backend]:
-    token = _local.set(backend)
-    try:
-        with scope():
-            yield backend
-    finally:
-        _local.reset(token)
-
-
-def resolve(name: str, dtype: Any, device: Any = None) -> Backend:
-    """Return the backend of this name, dtype and device, which is created on first use."""
     dtype_name = _arguments.choice("dtype", _dtype_name(dtype), ("float64", "float32"))
     if name == "auto":
         try:
@@ -197,7 +115,7 @@ def resolve(name: str, dtype: Any, device: Any = None) -> Backend:
     with _lock:
         if (selection := (name, dtype_name, _plain(device))) not in _instances:
             factories = _factories if name in _factories else _all_factories()
-            _arguments.choice("backend name", name, [*factories, "auto"])
+            _arguments.choice(source, name, [*factories, "auto"])
             _instances[selection] = _create(factories[name], *selection)
         return _instances[selection]
 
@@ -271,18 +189,10 @@ def _try_kernels(backend: Backend) -> None:
             raise error
 
 
-def _works(name: str) -> bool:
-    try:
-        resolve(name, "float32")
-    except BackendUnavailableError:
-        return False
-    return True
-
-
 def _all_factories() -> dict[str, Callable[..., Backend]]:
     def on_demand(entry: Any) -> Callable[[], Backend]:
         return lambda: entry.load()()
 
     plugins = {entry.name: on_demand(entry) for entry in entry_points(group="sqmc_xp.backends")}
-    others = {"torch": _torch_backend} | plugins  # a user's own "torch" takes precedence
-    return _factories | {name: make for name, make in others.items() if name not in _factories}
+    # The first gives the order of the names, and the last takes precedence.
+    return _factories | {"torch": _torch_backend} | plugins | _factories

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from sqmc_xp.backends.registry import Ticket
+from sqmc_xp.backends.current import Ticket
 from sqmc_xp.errors import ModelError
 from sqmc_xp.inference.likelihood import Likelihood
 from sqmc_xp.inference.parameters import Vector

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from sqmc_xp.backends.registry import Ticket
+from sqmc_xp.backends.current import Ticket
 from sqmc_xp.filtering.reporting import collected_warnings, warn
 
 Result = TypeVar("Result")

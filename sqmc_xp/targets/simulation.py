@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, Backend, activated, to_numpy
-from sqmc_xp.backends.registry import for_one_path
+from sqmc_xp.backends.current import for_one_path
 from sqmc_xp.errors import ModelError
 from sqmc_xp.models.base import StateSpaceModel
 from sqmc_xp.observations.series import Series

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sqmc_xp as sx
-from sqmc_xp.backends import gpu, registry
+from sqmc_xp.backends import current, gpu, registry
 from sqmc_xp.backends.kernels import Kernels
 from tests import conftest
 
@@ -42,7 +42,7 @@ def _private_registry(monkeypatch):
     monkeypatch.setattr(registry, "_instances", kept)
     # The real PyTorch cannot be imported while stand-ins are among the modules.
     monkeypatch.setitem(registry._factories, "torch", lambda: sx.Backend(np))
-    monkeypatch.setattr(registry, "_default", registry.resolve("strict", "float64"))
+    monkeypatch.setattr(current, "_default", registry.resolve("strict", "float64"))
 
 
 @pytest.mark.parametrize(

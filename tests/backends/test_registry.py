@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import sqmc_xp as sx
-from sqmc_xp.backends import registry
+from sqmc_xp.backends import current, registry
 from tests.examples import case
 from tests.processes import run_python
 
 
 @pytest.fixture(autouse=True)
 def _private_registry(monkeypatch):
-    monkeypatch.setattr(registry, "_default", None)
+    monkeypatch.setattr(current, "_default", None)
     monkeypatch.setattr(registry, "_factories", dict(registry._factories))
 
 

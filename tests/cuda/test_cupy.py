@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import sqmc_xp as sx
 from sqmc_xp import distributions as dist
-from sqmc_xp.backends import registry
+from sqmc_xp.backends import current, registry
 from sqmc_xp.cli import main
 from sqmc_xp.cli.laws import law_mismatch
 from sqmc_xp.filtering.watch import Watch
@@ -91,7 +91,7 @@ def test_a_card_can_be_chosen(device, monkeypatch):
     import cupy
 
     monkeypatch.setattr(registry, "_try_kernels", lambda backend: None)  # which card 0 has passed
-    monkeypatch.setattr(registry, "_default", None)
+    monkeypatch.setattr(current, "_default", None)
     with sx.use_backend("cupy", device=cupy.cuda.Device(1)) as backend:
         assert cupy.cuda.Device().id == 1
         run = sx.particle_filter(*case("nile", 3)[:2], n_particles=50, seed=0)
