@@ -3,6 +3,7 @@
 A batch (B, n, d) lies in memory as (d, B, n), which the laws' kernels take as one long cloud.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.batched import BatchKernels
 from sqmc_xp.backends.cpu import fused, hilbert, points, weights
 from sqmc_xp.backends.cpu.intrinsics import lesser, scratch
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, stage
+from sqmc_xp.backends.cpu.jit import TILE, by_axis_and_row, contiguous, helper, kernel, stage
 from sqmc_xp.backends.cpu.threads import over_axes
 from sqmc_xp.backends.cpu.twist import TwistStages
 from sqmc_xp.backends.stages import Strata, Weighed
@@ -26,24 +27,32 @@ _fill_sorted_cloud = stage(fused.fill_sorted_cloud)
 class CpuBatchKernels(TwistStages, BatchKernels):
     def sobol(self, directions: Array, n: int, keys: Array, shuffle: bool, dtype: Any) -> Array:
         out = np.empty((len(directions), len(keys), n), dtype)
-        over_axes(_sobol, n * len(out), len(keys), by_axis(directions.T), keys, shuffle, out)
+        over_axes(_sobol, n * len(out), len(keys), contiguous(directions), keys, shuffle, out)
         return out.transpose(1, 2, 0)
 
-    def resample(self, x: Array, log_weights: Array, n: int, strata: Strata) -> tuple[Array, Array]:
-        ancestors = np.empty((len(x), n), np.int64)
-        over_axes(_ancestors, _COST * n, len(x), by_axis(log_weights.T), *strata, ancestors)
-        return ancestors, self.gather(x, ancestors)
+    def select(self, *arguments: Any) -> tuple[Array, Array, Array | float]:
+        x, log_weights, (favoured, summary, lookahead), threshold, n, scheme = arguments
+        if not isinstance(scheme, Strata):
+            return super().select(*arguments)
+        n_rows, _, d = x.shape
+        keeps = summary[:, 1:2] >= (np.inf if threshold is None else threshold * n)
+        logs = log_weights, favoured, favoured[:0] if lookahead is None else lookahead, summary
+        inputs = by_axis_and_row(x), *map(contiguous, logs), keeps, *scheme
+        ancestors, states = np.empty((n_rows, n), np.int64), np.empty((d, n_rows, n), x.dtype)
+        new_log_weights = np.empty((n_rows, n), x.dtype)
+        over_axes(_select, _COST * n, n_rows, *inputs, ancestors, states, new_log_weights)
+        return ancestors, states.transpose(1, 2, 0), new_log_weights
 
     def gather(self, x: Array, indices: Array) -> Array:
-        axes = _by_axis(np.atleast_3d(x))
+        axes = by_axis_and_row(np.atleast_3d(x))
         out = np.empty((*axes.shape[:2], indices.shape[-1]), x.dtype)
-        over_axes(_gather, out[:, 0].size, len(x), axes, by_axis(np.atleast_2d(indices).T), out)
+        over_axes(_gather, out[:, 0].size, len(x), axes, contiguous(np.atleast_2d(indices)), out)
         return out.transpose(1, 2, 0) if x.ndim == 3 else out[0]
 
     def summarise(self, x: Array, log_weights: Array) -> tuple[Array, Array]:
         n_rows, n, d = x.shape
         normalised, summary = log_weights.copy(), np.empty((n_rows, 2 + 2 * d), x.dtype)
-        over_axes(_summarise, n * d, n_rows, _by_axis(x), normalised, summary)
+        over_axes(_summarise, n * d, n_rows, by_axis_and_row(x), normalised, summary)
         return normalised, summary
 
     def sorted_cloud(self, *arguments: Any) -> Weighed:
@@ -51,18 +60,18 @@ class CpuBatchKernels(TwistStages, BatchKernels):
         n_rows, n, d = x.shape
         if labels is not None or not hilbert.suits_two_digits(n, coordinates.shape[2] * bits):
             return super().sorted_cloud(*arguments)
-        axes, order = _by_axis(x), np.empty((n_rows, n), np.int64)
-        inputs = axes, by_axis(log_weights.T), axes if coordinates is x else _by_axis(coordinates)
+        axes, order = by_axis_and_row(x), np.empty((n_rows, n), np.int64)
+        inputs = (
+            axes,
+            contiguous(log_weights),
+            axes if coordinates is x else by_axis_and_row(coordinates),
+        )
         ordered, normalised = np.empty_like(axes), np.empty((n_rows, n), x.dtype)
         summary = np.empty((n_rows, 2 + 2 * d), x.dtype)
         over_axes(
             _sorted_cloud, _COST * n * d, n_rows, *inputs, bits, ordered, normalised, summary, order
         )
         return ordered.transpose(1, 2, 0), normalised, summary, order, None
-
-
-def _by_axis(x: Array) -> Array:
-    return by_axis(x.transpose(1, 0, 2))
 
 
 @helper
@@ -85,14 +94,6 @@ def _sobol(
 
 
 @kernel
-def _ancestors(
-    first: int, stop: int, log_weights: Array, keys: Array, systematic: bool, out: Array
-) -> None:
-    for row in range(first, stop):
-        fused.fill_ancestors(log_weights[row], keys[row], first >= 0, systematic, out[row])
-
-
-@kernel
 @helper
 def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None:
     for row in range(first, stop):
@@ -101,6 +102,47 @@ def _gather(first: int, stop: int, x: Array, indices: Array, out: Array) -> None
             source, result = x[j, row], out[j, row]
             for i in range(wanted.size):
                 result[i] = source[np.uint64(wanted[i])]
+
+
+_gather_stage = stage(_gather)
+
+
+@helper
+def _fill_live_indices(log_weights: Array, out: Array) -> None:
+    heaviest = 0
+    for i in range(out.size):
+        heaviest = i if log_weights[i] > log_weights[heaviest] else heaviest
+    for i in range(out.size):
+        out[i] = heaviest if log_weights[i] == -math.inf else i
+
+
+@kernel
+def _select(
+    first: int,
+    stop: int,
+    x: Array,
+    log_weights: Array,
+    favoured: Array,
+    lookahead: Array,
+    summary: Array,
+    keeps: Array,
+    keys: Array,
+    systematic: bool,
+    ancestors: Array,
+    states: Array,
+    new_log_weights: Array,
+) -> None:
+    even = x.dtype.type(-math.log(ancestors.shape[1]))
+    for row in range(first, stop):
+        drawn, out = ancestors[row], new_log_weights[row]
+        if keeps[row, 0]:
+            _fill_live_indices(log_weights[row], drawn)
+            _copy(log_weights[row], out)
+            continue
+        fused.fill_ancestors(favoured[row], keys[row], first >= 0, systematic, drawn)
+        for i in range(out.size):
+            out[i] = even + (summary[row, 0] - lookahead[row, drawn[i]]) if lookahead.size else even
+    _gather_stage(first, stop, x, ancestors, states)
 
 
 @kernel

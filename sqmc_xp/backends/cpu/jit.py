@@ -118,10 +118,17 @@ wide_vectors: Callable[[], None] = intrinsic(_prefer_wide_vectors)
 """Let the calling function use 512-bit vectors, which LLVM otherwise leaves idle."""
 
 
-def by_axis(x: Array) -> Array:
-    """Return an (n, d) or (n,) array as a contiguous (d, n) or (n,) input to a kernel.
+def contiguous(x: Array) -> Array:
+    """Return an input to a kernel. A read-only one is copied, or numba would compile once more."""
+    return x if x.flags.carray else x.copy()
 
-    A read-only array is copied too, since numba would compile once more for it.
-    """
-    view = x.T
+
+def by_axis(x: Array) -> Array:
+    """Lay an (n, d) or (n,) input out as (d, n) or (n,)."""
+    view = x.T  # a call of `contiguous` would show in a small filter's time
     return view if view.flags.carray else view.copy()
+
+
+def by_axis_and_row(x: Array) -> Array:
+    """Lay a batch's particles out as (d, B, n). A single cloud is a batch of one row."""
+    return contiguous(x.transpose(2, 0, 1) if x.ndim == 3 else x.T[:, None])

@@ -6,7 +6,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.intrinsics import lesser, scratch
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, scalar, wide_vectors
+from sqmc_xp.backends.cpu.jit import TILE, contiguous, helper, kernel, scalar, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable.points import signed
 from sqmc_xp.backends.scalar import hashing
@@ -20,7 +20,7 @@ _stratum_tick = scalar(hashing.stratum_tick)
 def sobol(directions: Array, n: int, key: int | None, shuffle: bool, dtype: Any) -> Array:
     out = np.empty((directions.shape[0], n), dtype)
     over_tiles(
-        fill_sobol, n, len(out), by_axis(directions.T), signed(key), key is not None, shuffle, out
+        fill_sobol, n, len(out), contiguous(directions), signed(key), key is not None, shuffle, out
     )
     return out.T
 

@@ -66,7 +66,10 @@ def over_tiles(kernel: Callable[..., None], n: int, d: int, *arguments: Any) -> 
 
 def over_axes(kernel: Callable[..., None], n: int, d: int, *arguments: Any) -> None:
     """Do the same for their `d` axes, which keeps scattered reads within one core's cache."""
-    _share(kernel, d, min(thread_count(), d, n * d // _NUMBERS_PER_THREAD), arguments)
+    if n * d < 2 * _NUMBERS_PER_THREAD:
+        kernel(0, d, *arguments)
+    else:
+        _share(kernel, d, min(thread_count(), d, n * d // _NUMBERS_PER_THREAD), arguments)
 
 
 def _share(kernel: Callable[..., None], n: int, n_threads: int, arguments: Any) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.intrinsics import lesser
-from sqmc_xp.backends.cpu.jit import helper, kernel, wide_vectors
+from sqmc_xp.backends.cpu.jit import by_axis_and_row, contiguous, helper, kernel, wide_vectors
 
 
 class TwistStages:
@@ -13,28 +13,21 @@ class TwistStages:
     def twisted_scores(
         self, e: Array, x: Array, centre: Array, shift: Array, gain: Array, root: Array
     ) -> tuple[Array, Array]:
-        noise = _by_axis(e)
+        noise = by_axis_and_row(e)
         z, log_ratio = np.empty_like(noise), np.zeros(noise.shape[1:], e.dtype)
         centre, shift, gain, root = map(_by_row, (centre, shift, gain, root))
-        _scores(noise, _by_axis(x), centre, shift, gain, root, z, log_ratio)
+        _scores(noise, by_axis_and_row(x), centre, shift, gain, root, z, log_ratio)
         return (z.transpose(1, 2, 0), log_ratio) if e.ndim == 3 else (z[:, 0].T, log_ratio[0])
 
     def quadratic(self, x: Array, centre: Array, slope: Array, curvature: Array) -> Array:
-        axes = _by_axis(x)
+        axes = by_axis_and_row(x)
         out, spare = np.zeros(axes.shape[1:], x.dtype), np.empty(axes.shape[2], x.dtype)
         _quadratic(axes, _by_row(centre), _by_row(slope), _by_row(curvature), spare, out)
         return out if x.ndim == 3 else out[0]
 
 
-def _by_axis(x: Array) -> Array:
-    """Lay particles out as (d, rows, n)."""
-    view = x.transpose(2, 0, 1) if x.ndim == 3 else x.T[:, None]
-    return view if view.flags.carray else view.copy()
-
-
 def _by_row(matrix: Array) -> Array:
-    view = matrix if matrix.ndim == 3 else matrix[None]
-    return view if view.flags.carray else view.copy()
+    return contiguous(matrix if matrix.ndim == 3 else matrix[None])
 
 
 @helper
