@@ -50,12 +50,20 @@ def nile() -> Problem:
     return Problem(build, y, start, dict.fromkeys(start, POSITIVE), exact)
 
 
-def volatility() -> Problem:
+def volatility(y: np.ndarray) -> Problem:
     def exact(mu: float, phi: float, sigma: float) -> float:
         return on_a_grid(phi, sigma, lambda x: stats.norm.pdf(y[:, None], 0, np.exp((mu + x) / 2)))
 
-    y, start = sp500(), {"mu": 0.0, "phi": 0.8, "sigma": 0.5}
+    start = {"mu": 0.0, "phi": 0.8, "sigma": 0.5}
     return Problem(ScalarVolatility, y, start, {"phi": (-1, 1), "sigma": POSITIVE}, exact)
+
+
+def simulated() -> Problem:
+    return volatility(sx.simulate(ScalarVolatility(-1.0, 0.95, 0.25), 1000, seed=0)[1].ravel())
+
+
+def crash() -> Problem:
+    return volatility(sp500())
 
 
 def binomial() -> Problem:
@@ -86,15 +94,15 @@ def measure(problem: Problem, n_seeds: int) -> None:
     centre, unit = np.median(values, axis=0), np.median(errors, axis=0)
     top = optimize.minimize(lambda u: -exact(*centre + unit * u), 0 * unit, options={"gtol": 1e-3})
     misses = (values - centre) / unit - top.x
-    honesty = np.sqrt(np.mean(misses**2, axis=0) / np.mean((stated / unit) ** 2, axis=0))
+    honesty = values.std(axis=0, ddof=1) / np.sqrt(np.mean(stated**2, axis=0))
     print(f"  {sum(fit.converged for fit in fits)} of {n_seeds} converged")
     print(f"  the largest miss is {np.abs(misses).max():.3f} standard errors")
-    print(f"  the true errors over mc_errors are {honesty.round(2)}")
+    print(f"  the spread over mc_errors is {honesty.round(2)}")
     print(f"  the median time is that of {np.median(costs):.0f} plain filters", flush=True)
 
 
 def main() -> None:
-    problems = {each.__name__: each for each in (nile, volatility, binomial)}
+    problems = {each.__name__: each for each in (nile, simulated, crash, binomial)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--only", nargs="+", choices=problems, default=list(problems))

@@ -1,8 +1,8 @@
 """Many filters in one pass, each with its own model, data and seed, for their likelihoods."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -18,7 +18,7 @@ from sqmc_xp.filtering.setup import Filter, target_of
 from sqmc_xp.filtering.step import Generation, step
 from sqmc_xp.observations.reading import Observations
 from sqmc_xp.observations.series import Series
-from sqmc_xp.targets.rows import Disagreement, RowsTarget
+from sqmc_xp.targets.rows import RowsTarget, agreed
 from sqmc_xp.targets.stacking import Rows, Stack
 from sqmc_xp.targets.target import Target
 
@@ -34,8 +34,8 @@ class Row(NamedTuple):
     seed: int
     name: str
     """For messages."""
-    twist: Any = None
-    """One that was learnt beforehand, for a `TwistedBatch`."""
+    twist: Callable[[], Any] = lambda: None
+    """Makes the one that it brings to a `TwistedBatch`, if any. All rows' might not fit at once."""
 
 
 class Outcome(NamedTuple):
@@ -173,13 +173,10 @@ def summaries(fk: Any, sampler: Sampler, *, by_lookahead: bool = False) -> NDArr
 
     The ESS may be that of the weights times the next step's look-ahead.
     """
-    while True:
-        with suppress(Disagreement):  # each time one more part goes row by row
-            table = np.concatenate(list(_stretches(fk, sampler, 1 + by_lookahead)))
-            fk.require_agreement()
-            if by_lookahead:
-                table[:-1, 0, :, 1] = table[1:, 1, :, 1]
-            return table[:, 0]
+    table = agreed(lambda: np.concatenate(list(_stretches(fk, sampler, 1 + by_lookahead))))
+    if by_lookahead:
+        table[:-1, 0, :, 1] = table[1:, 1, :, 1]
+    return table[:, 0]
 
 
 def _stretches(fk: Any, sampler: Sampler, n_summaries: int) -> Iterator[NDArray[np.float64]]:
@@ -193,3 +190,4 @@ def _stretches(fk: Any, sampler: Sampler, n_summaries: int) -> Iterator[NDArray[
         table = table.reshape(-1, n_summaries, *table.shape[1:])
         means = table[..., 2 : 2 + sampler.dim].sum(axis=-1, keepdims=True)  # NaN if a state is
         yield np.concatenate([table[..., :2], means], axis=-1)
+    fk.require_agreement()

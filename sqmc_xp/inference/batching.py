@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,9 +20,8 @@ from sqmc_xp.targets.alignment import check_alignment
 from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.targets.stacking import Record, Stack
 from sqmc_xp.targets.target import Target
-from sqmc_xp.twisting.choice import MOST_BYTES, pilot_bytes
-from sqmc_xp.twisting.rows import TwistedBatch
-from sqmc_xp.twisting.target import Twist
+from sqmc_xp.twisting.choice import MOST_BYTES, pilot_bytes, twist_bytes
+from sqmc_xp.twisting.rows import TwistedBatch, Twists
 
 Made = TypeVar("Made")
 
@@ -92,11 +92,16 @@ def run_rows(
 
 
 def learn_twists(
-    rows: Sequence[Row], options: Options, twist: bool | str, n_jobs: int | None
-) -> list[Twist | None]:
-    """Return each row's twist, or None where the plain filter is better."""
-    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), True, None, None))
-    return _in_order(pieces, run_all([batch.learn for _, batch in pieces], n_jobs))
+    work: Callable[[TwistedBatch], Twists],
+    rows: Sequence[Row],
+    options: Options,
+    twist: bool | str,
+    n_jobs: int | None,
+    record: Record | None,
+) -> Twists:
+    """Return the twist that `work` gives each row, or None."""
+    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), True, None, record))
+    return _in_order(pieces, run_all([partial(work, batch) for _, batch in pieces], n_jobs))
 
 
 def _in_order(pieces: list[tuple[list[int], TwistedBatch]], results: list[list[Any]]) -> list[Any]:
@@ -126,7 +131,9 @@ def _batches(
         for row in (rows[members[place]] for place in unlike):
             # Preparing a filter looks for mistakes in its model.
             with suppress(*FAULTS * forgives), naming(row.name):
-                fitting = _most_rows(Filter.prepare(row.model, row.y, options).fk, options, twist)
+                fk = Filter.prepare(row.model, row.y, options).fk
+                n_bytes = pilot_bytes(fk) if twist else twist_bytes(fk) if row.twist() else 1
+                fitting = min(_most_rows(fk, options), MOST_BYTES // n_bytes)
         size = max(min(fitting, -(-len(members) // n_workers)), 1)
         lengths = np.array([_length(rows[k]) for k in members])
         waiting = np.argsort(-lengths, kind="stable")
@@ -138,10 +145,9 @@ def _batches(
             yield own, TwistedBatch(*batch, forgives=forgives, horizon=horizon)
 
 
-def _most_rows(fk: Target[Any], options: Options, twist: bool | str) -> int:
+def _most_rows(fk: Target[Any], options: Options) -> int:
     # A particle's state is copied many times in a step, and its uniforms are not.
-    fitting = fk.backend.block_size() // (options.n_particles * (fk.dim + fk.uniforms.last // 8))
-    return min(fitting, MOST_BYTES // pilot_bytes(fk)) if twist else fitting
+    return fk.backend.block_size() // (options.n_particles * (fk.dim + fk.uniforms.last // 8))
 
 
 def _length(row: Row) -> int:

@@ -21,7 +21,8 @@ from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import Observations, read_observations
 from sqmc_xp.qmc._streams import Stream
 from sqmc_xp.targets.stacking import Record
-from sqmc_xp.twisting.target import Twist
+from sqmc_xp.twisting.local import LocalTwist
+from sqmc_xp.twisting.rows import TwistedBatch, Twists
 
 
 class Evaluation(NamedTuple):
@@ -41,7 +42,7 @@ class Likelihood:
     space: Space
     options: Options
     n_jobs: int | None
-    twists: Sequence[Twist | None] = ()
+    twists: Sequence[LocalTwist | None] = ()
     """For each series. One that was learnt at some parameters is unbiased at all of them."""
     learns: bool | str = False
     """Whether each point learns twists of its own instead, as `twist` in `log_likelihoods`."""
@@ -69,22 +70,47 @@ class Likelihood:
     def is_twisted(self) -> bool:
         return bool(self.twists or self.learns)
 
+    @property
+    def _record(self) -> Record | None:
+        return None if isinstance(self.y, Panel) else self.record
+
     def with_particles(self, n: int) -> "Likelihood":
         return replace(self, options=replace(self.options, n_particles=n))
 
     def twisted_at(self, z: Vector, twist: bool | str, seed: int) -> "Likelihood":
         """Return it with the twists that `z` teaches, or with none if they are of no use."""
-        found: list[Twist | None] = []
+        found = self._learnt(TwistedBatch.learn, twist, lambda: self.rows(z, seed))
+        twists = [each and LocalTwist(each, z) for each in found]
+        return replace(self, twists=twists if any(twists) else (), learns=False)
+
+    def sloped(self, centre: Vector, axes: Vector, seed: int) -> "Likelihood":
+        """Return it with twists that follow the parameters around `centre`, along the `axes`."""
+        points = centre + np.vstack([0 * centre, axes.T])
+        twisted = [k for k, twist in enumerate(self.twists) if twist]
+
+        def rows() -> list[Row]:  # they share a seed, so that the differences have little noise
+            built = built_together(self.build, points.T, lambda k: self.rows(points[k], seed))
+            return [own[k] for k in twisted for own in built or ()]
+
+        if not (found := self._learnt(TwistedBatch.refit, True, rows)):
+            return self
+        each = (found[k : k + len(points)] for k in range(0, len(found), len(points)))
+        twists = [own and own.moved(centre, axes, next(each)) for own in self.twists]
+        return replace(self, twists=twists)
+
+    def _learnt(
+        self, work: Callable[..., Twists], twist: bool | str, rows: Callable[[], list[Row]]
+    ) -> Twists:
         with np.errstate(all="ignore"), suppress(*FAULTS):
-            found = learn_twists(self.rows(z, seed), self.options, twist, self.n_jobs)
-        return replace(self, twists=found if any(found) else (), learns=False)
+            return learn_twists(work, rows(), self.options, twist, self.n_jobs, self._record)
+        return []
 
     def rows(self, z: Vector, seed: int) -> list[Row]:
         """Build the model at `z`, and return a row for each series."""
         with self.noting_parameters(z):
             rows = rows_of(self.build(**self.named(z)), self.y, seed, "")
         for k, twist in enumerate(self.twists):
-            rows[k] = rows[k]._replace(twist=twist)
+            rows[k] = rows[k]._replace(twist=partial(twist.at, z)) if twist else rows[k]
         return rows
 
     def filter(self, row: Row) -> Filter:
@@ -108,7 +134,7 @@ class Likelihood:
                 return [own for (own,) in run_apart(jobs, self.n_jobs)]
             rows = [row for own in built if isinstance(own, list) for row in own]
             n_jobs = self.n_jobs if len(points) > 1 else 1  # a lone point's build is not checked
-            record = None if horizon or self.learns or isinstance(self.y, Panel) else self.record
+            record = None if horizon or self.learns else self._record
             found = run_rows(
                 rows,
                 self.options,
@@ -167,13 +193,15 @@ class Evaluator:
         self.count += n
         return list(map(self._stream.child_seed, range(self.count - n, self.count)))
 
-    def evaluations(self, points: Vector, likelihood: Likelihood | None = None) -> list[Evaluation]:
-        found = (likelihood or self.likelihood)(points, self.seeds(len(points)))
-        k = max(range(len(found)), key=lambda k: found[k].log_likelihood)
-        if found[k].log_likelihood > (self.best[0] if self.best else -math.inf):
-            self.best = found[k].log_likelihood, points[k]
+    def __call__(
+        self, points: Vector, repeats: Vector | None = None, likelihood: Likelihood | None = None
+    ) -> Vector:
+        """Points with the same number in `repeats` share a seed instead."""
+        seeds = self.seeds(len(points))
+        seeds = seeds if repeats is None else [seeds[k] for k in repeats]
+        found = (likelihood or self.likelihood)(points, seeds)
+        values = np.array([each.log_likelihood for each in found])
+        if values.max() > (self.best[0] if self.best else -math.inf):
+            self.best = values.max(), points[values.argmax()]
         self.tick(len(points))
-        return found
-
-    def __call__(self, points: Vector, likelihood: Likelihood | None = None) -> Vector:
-        return np.array([each.log_likelihood for each in self.evaluations(points, likelihood)])
+        return values

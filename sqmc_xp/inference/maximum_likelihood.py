@@ -16,17 +16,17 @@ from sqmc_xp.filtering.reporting import collected_warnings, progress_bar
 from sqmc_xp.inference.kept import Kept
 from sqmc_xp.inference.likelihood import Evaluator, Likelihood
 from sqmc_xp.inference.parameters import Space, Vector, read_point
+from sqmc_xp.inference.polishing import FINE, ROUGH, polish
 from sqmc_xp.inference.profiles import Profile, profile, tamed
 from sqmc_xp.inference.ridges import diagnosed
 from sqmc_xp.inference.search import MOST_FOR_A_FIT, explore, highest
-from sqmc_xp.inference.surface import Summit, log_mean, polish, together
+from sqmc_xp.inference.surface import Summit, log_mean
 from sqmc_xp.inference.tuning import FEWEST_PARTICLES, MANY_PARTICLES, Tuner
 from sqmc_xp.models.fields import numbers
 from sqmc_xp.qmc._streams import Seed, Stream
 from sqmc_xp.twisting.choice import read_twist
 
-_ROUGH, _PRECISION = 0.12, 0.02  # the Monte Carlo errors that are aimed for, in standard errors
-_VARIANCE = 0.05  # of the log-likelihood at the top
+_VARIANCE = 0.1  # of the log-likelihood at the top
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -142,7 +142,7 @@ def fit(
     """
     space, z = _read_start(start, bounds or {})
     twist, most = read_twist(twist), None if "n_particles" in options else MOST_FOR_A_FIT
-    settings = Options.for_one_pass({"n_particles": 2 * FEWEST_PARTICLES, **options})
+    settings = Options.for_one_pass({"n_particles": FEWEST_PARTICLES, **options})
     likelihood, backend = Likelihood.of(build, y, space, settings, n_jobs), get_backend()
     evaluator = Evaluator(likelihood, Stream(backend, settings.seed, "fit"))
     scales = np.where(space.is_bounded, 0.3, 0.1 * np.where(z == 0, 1, np.abs(z)))
@@ -183,17 +183,20 @@ def fit(
 def _stages(tune: Tuner, start: Vector, scales: Vector) -> Iterator[tuple[Summit, str | None]]:
     """Yield ever better summits, with any trouble. Only a true maximum is made precise."""
     f = tune.evaluator
+
+    def quieten(summit: Summit) -> float:
+        tune(summit.centre, tamed(f.likelihood.space, summit), _VARIANCE, summit.noise**2)
+        return float(min(tune.variance, 1e4) ** 0.5)
+
     summit = highest(f, explore(tune, start, scales), tune)
     if summit.is_maximum:
-        (rough,) = together(f, [polish(summit, _ROUGH)])
-        summit, known = (rough, rough.noise**2) if rough.is_maximum else (summit, None)
         yield summit, None
-        if tune(summit.centre, tamed(f.likelihood.space, summit), _VARIANCE, known):
-            rough = summit._replace(noise=min(tune.variance, 1e4) ** 0.5)
-        summit = rough
+        rough = polish(f, quieten, summit, ROUGH)
+        summit = rough if rough.is_maximum else summit._replace(noise=tune.variance**0.5)
+        yield summit, None
     summit, trouble = diagnosed(f, summit, start, scales)
     if not trouble:
-        (summit,) = together(f, [polish(summit, _PRECISION)])
+        summit = polish(f, quieten, summit, FINE)
         summit, trouble = diagnosed(f, summit._replace(may_be_a_ridge=False), start, scales)
     if trouble:  # its last step was never evaluated
         height = log_mean(f(np.tile(summit.centre, (8, 1))))

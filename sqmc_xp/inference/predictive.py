@@ -110,7 +110,7 @@ def _over_draws(
     def of_a_series(row: Row, n_tries: int = _MOST_TRIES) -> Part:
         plain, seed = likelihood.filter(row), stream.child_seed(-1 - row.seed)
         try:
-            best = with_twist(twisted(plain, likelihood.learns, False), row.twist)
+            best = with_twist(twisted(plain, likelihood.learns, False), row.twist())
             return at_a_draw(plain, best, seed)
         except DegenerateWeightsError:  # by chance, since this draw's own filter lived
             if n_tries == 1:

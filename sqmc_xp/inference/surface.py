@@ -26,10 +26,7 @@ Sharpen: TypeAlias = Callable[[Vector, Vector, float], bool]
 """Takes a centre, axes and the variance of the noise, and tells whether it has cut the noise."""
 
 _AT_CENTRE, _AGAIN = 6, 8  # evaluations that measure the noise, there and around it
-_FEWEST_POINTS, _MOST_POINTS = 8, 6000  # of a design
-_MOST_REPEATS, _MOST_POLISHES = 96, 4
-_BENT = 1.7  # the curvature at twice the radius, over that at the radius
-_COLLINEAR = 0.05  # the least eigenvalue of the estimates' correlation matrix
+_FEWEST_POINTS = 8  # of a design
 _LOUD = 0.7  # a noise that hides a step of one standard error
 _PLAINLY = 2.0  # higher, for one log-likelihood beside the best of several
 _ABSURD = 10.0  # lower than the centre, for a point whose noise does not count
@@ -73,31 +70,31 @@ def together(f: NoisyFunction, searches: Iterable[Search[Result]]) -> list[Resul
         answers = dict(zip(wanted, np.split(f(np.vstack([*wanted.values()])), edges), strict=True))
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     level: float
     gradient: Vector
     curvatures: Vector
     directions: Vector
-    gradient_cov: Vector
+    gradient_root: Vector
+    """Times its transpose, the covariance of the gradient."""
     curvature_error: float
-    """Of an entry. Both errors are for a noise of one, unless the variances were given."""
+    """Of an entry."""
 
     @classmethod
-    def fit(cls, offsets: Vector, values: Vector, variances: Vector | None = None) -> "_Quadratic":
+    def fit(cls, offsets: Vector, values: Vector, root: Vector | None = None) -> "Quadratic":
+        """The `root` is of the values' covariance. Without one, they have a noise of one."""
         p = offsets.shape[1]
         rows, columns = np.triu_indices(p)
         squares = -offsets[:, rows] * offsets[:, columns] * np.where(rows == columns, 0.5, 1)
         terms = np.column_stack([np.ones(len(values)), offsets, squares])
         solver, peak = np.linalg.solve(terms.T @ terms, terms.T), values.max()
         coefficients = solver @ np.maximum(values - peak, -1e100)
-        cov = solver * (1 if variances is None else variances) @ solver.T
+        root = solver if root is None else solver @ root
         curvature = np.zeros((p, p))
         curvature[rows, columns] = curvature[columns, rows] = coefficients[1 + p :]
-        linear, error = slice(1, 1 + p), math.sqrt(np.diag(cov)[1 + p :].max())
+        linear, error = slice(1, 1 + p), np.linalg.norm(root[1 + p :], axis=1).max()
         spectrum = np.linalg.eigh(curvature)
-        return cls(
-            peak + coefficients[0], coefficients[linear], *spectrum, cov[linear, linear], error
-        )
+        return cls(peak + coefficients[0], coefficients[linear], *spectrum, root[linear], error)
 
     @property
     def new_axes(self) -> Vector:
@@ -111,7 +108,7 @@ class _Quadratic(NamedTuple):
 
     def is_near(self, reach: float, noise: float) -> bool:
         """Tell whether the maximum is within `reach`, on axes of about the right length."""
-        reach += 2 * noise * math.sqrt(np.trace(self.gradient_cov))
+        reach += 2 * noise * float(np.linalg.norm(self.gradient_root))
         is_round = self.curvatures.min() > 0.3 and self.curvatures.max() < 3
         return bool(is_round and np.linalg.norm(self.step) < reach)
 
@@ -133,7 +130,8 @@ def climb(
     flat that the axes grow beyond `widest` in some coordinate.
     """
     p, widest = len(centre), np.minimum(widest, _WIDEST * np.abs(axes).max(axis=1))
-    design, height, noise, n_stalls = _design(p), -math.inf, 0.1, 0
+    design, height, noise, n_stalls = directions(p), -math.inf, 0.1, 0
+    design = np.tile(design, (math.ceil(_FEWEST_POINTS / len(design)), 1))
     again, record = np.linspace(0, len(design) - 1, _AGAIN).astype(int), (-math.inf, centre)
     last = Summit(centre, axes, height, noise)
     for _ in range(n_rounds):
@@ -154,7 +152,7 @@ def climb(
             elif not (sharpen and sharpen(centre, 1e-3 * axes, math.inf)):
                 return Summit(centre, axes, height, math.inf)
         else:
-            surface, noise = _Quadratic.fit(offsets, values), float(at_centre.std(ddof=1))
+            surface, noise = Quadratic.fit(offsets, values), float(at_centre.std(ddof=1))
             pairs = np.array([around[again], repeated])
             pairs = pairs[:, pairs.max(axis=0) > height - _ABSURD - 3 * noise]
             squares = (_AT_CENTRE - 1) * noise**2 + np.sum(np.diff(pairs, axis=0) ** 2) / 2
@@ -199,71 +197,9 @@ def _within(axes: Vector, tried: Vector) -> Vector:
     return np.asarray(axes / np.maximum(np.linalg.norm(np.linalg.solve(tried, axes), axis=0), 1))
 
 
-def polish(summit: Summit, precision: float) -> Search[Summit]:
-    """Find a rough maximum to a `precision` in standard errors, as far as a budget allows.
-
-    Third derivatives add a term to the gradient that grows as the square of the design's radius.
-    A second design of twice the radius measures it, and Richardson's extrapolation takes it out.
-    """
-    centre, axes, _, noise, *_ = summit
-    last = Summit(centre, axes, -math.inf, noise)
-    p, design, narrowing = len(centre), _design(len(centre)), 1.0
-    shell = np.vstack([np.zeros((max(len(design) // 4, 4), p)), design])
-    unit = _Quadratic.fit(shell, np.zeros(len(shell)))
-    most = min(_MOST_REPEATS, 2 + _MOST_POINTS // len(shell))
-    for _ in range(_MOST_POLISHES):
-        radius = narrowing * float(np.clip(math.sqrt(12 * noise), 0.7, 1.1))
-        slope_error = 1.4 * noise * math.sqrt(unit.gradient_cov.max()) / radius
-        curvature_error = noise * unit.curvature_error * math.sqrt(p) / radius**2
-        needed = max(slope_error / precision, curvature_error / (0.1 + precision)) ** 2
-        n = int(np.clip(math.ceil(needed), 3 if p < 8 else 2, most))
-        offsets = radius * np.repeat([shell, 2 * shell], [n, max(n // 4, 2)], axis=0)
-        values = (yield centre + np.vstack(offsets) @ axes.T).reshape(len(offsets), -1)
-        if not np.isfinite(values).all():
-            narrowing /= 2
-            continue
-        if last.is_far_above(log_mean(at_centre := values[:n, :4].ravel())):
-            break
-        near, far = _of_repeats(offsets[0], values[:n]), _of_repeats(offsets[-1], values[n:])
-        surface = near._replace(gradient=(4 * near.gradient - far.gradient) / 3)
-        surface = surface._replace(gradient_cov=(16 * near.gradient_cov + far.gradient_cov) / 9)
-        cov = surface.gradient_cov
-        # That of an even noise which would do the gradient as much harm.
-        noise = radius / 1.4 * math.sqrt(n * cov.max() / unit.gradient_cov.max())
-        is_precise = n == most or cov.max() < (1.25 * precision) ** 2
-        length, new_axes = np.linalg.norm(surface.step), near.new_axes
-        if surface.is_near(5 * precision, 1) and is_precise:
-            # The curvature's error, from noise and from skew, shows in a step of any length.
-            cov = cov + ((near.curvature_error + 0.03 + length / 4) * length) ** 2 * np.eye(p)
-            inverse = axes @ new_axes @ new_axes.T
-            root = far.directions * np.sqrt(np.abs(far.curvatures))
-            growth = float(np.linalg.norm(new_axes.T @ root, 2) ** 2)
-            return surface.summit(centre, axes, noise)._replace(
-                monte_carlo_cov=inverse @ cov @ inverse.T,
-                may_be_a_ridge=growth > _BENT or _are_collinear(axes @ new_axes),
-            )
-        last = Summit(centre, axes, log_mean(at_centre), float(at_centre.std(ddof=1)))
-        centre, axes = centre + axes @ surface.step / max(length / radius, 1), axes @ new_axes
-    return last if last.height > -math.inf else Summit(*summit[:4])
-
-
-def _are_collinear(axes: Vector) -> bool:
-    root = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-    return bool(np.linalg.norm(root, -2) ** 2 < _COLLINEAR)
-
-
-def _of_repeats(offsets: Vector, values: Vector) -> _Quadratic:
-    """Fit a repeated design. The spread of a point's repeats is its noise, free of any misfit.
-
-    The likelihood is unbiased and its logarithm is not, so it is the former that is averaged.
-    """
-    means = np.logaddexp.reduce(values) - math.log(len(values))
-    return _Quadratic.fit(offsets, means, values.var(axis=0, ddof=1) / len(values))
-
-
-def _design(p: int) -> Vector:
+def directions(p: int) -> Vector:
     """Return unit vectors along each axis and each diagonal of two axes, both ways."""
     unit, signs = np.eye(p), (1, -1) if p <= 4 else (1,)
     pairs = itertools.product(itertools.combinations(unit, 2), signs)
     half = np.array([*unit, *((a + sign * b) / math.sqrt(2) for (a, b), sign in pairs)])
-    return np.tile(np.vstack([half, -half]), (math.ceil(_FEWEST_POINTS / (2 * len(half))), 1))
+    return np.vstack([half, -half])

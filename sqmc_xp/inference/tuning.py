@@ -11,7 +11,7 @@ from sqmc_xp.inference.parameters import Vector
 FEWEST_PARTICLES, MOST_PARTICLES = 32, 2**17
 MANY_PARTICLES = 1024  # from which precision is dear, and a variance of `_TOLERABLE` will do
 _TOLERABLE = 0.5
-_REACH = 2.0  # standard errors from where a twist was learnt, beyond which it is learnt again
+_REACH = 3.0  # standard errors from where a twist was learnt, beyond which it is learnt again
 _MOST_FAILURES = 2  # to learn a twist of any use
 _N_POINTS, _N_REPEATS = 8, 4
 
@@ -39,6 +39,7 @@ class Tuner:
     twist: bool | str
     most_particles: int | None
     """None if their number was given."""
+    fewest_twisted: int = FEWEST_PARTICLES
     variance: float = field(default=math.inf, init=False)
     """As last measured."""
     _learnt_at: Vector | None = field(default=None, init=False)
@@ -58,21 +59,27 @@ class Tuner:
         The `axes` span about a standard error. The present variance may be `known`. The particles
         are raised to `at_most`.
         """
-        evaluator, before = self.evaluator, self.evaluator.likelihood
+        evaluator, first = self.evaluator, self.evaluator.likelihood
+        self._follow(centre, axes)
+        before = evaluator.likelihood
         rng = np.random.default_rng(evaluator.seeds(1))
         points = centre + rng.standard_normal((_N_POINTS, len(centre))) @ axes.T
 
         def measured(likelihood: Likelihood) -> float:
-            values = evaluator(np.tile(points, (_N_REPEATS, 1)), likelihood)
+            values = evaluator(np.tile(points, (_N_REPEATS, 1)), likelihood=likelihood)
             return variance_within(values.reshape(_N_REPEATS, -1))
 
-        self.variance = measured(before) if known is None else known
+        is_outdated = known is not None and known > goal and before is not first
+        self.variance = measured(before) if known is None or is_outdated else known
         if (self.twist is True or self.variance > goal) and self._may_learn(centre, axes):
             self._learnt_at = centre
             twisted = before.twisted_at(centre, self.twist, *evaluator.seeds(1))
             if twisted.is_twisted:
-                fewest = twisted.with_particles(self._fewest(before, FEWEST_PARTICLES))
-                self._prefer(fewest, measured(fewest), 0 if self.twist is True else 2)
+                fixed = twisted.with_particles(self._fewest(before, self.fewest_twisted))
+                variance = measured(best := fixed.sloped(centre, axes, *evaluator.seeds(1)))
+                if variance > goal and (without_slopes := measured(fixed)) < variance:
+                    best, variance = fixed, without_slopes
+                self._prefer(best, variance, 0 if self.twist is True else 2)
             elif before.is_twisted:  # the old one cannot be trusted here either
                 evaluator.likelihood, self.variance = twisted, measured(twisted)
             self._n_failures += not evaluator.likelihood.is_twisted
@@ -98,7 +105,13 @@ class Tuner:
                 self.variance = measured(evaluator.likelihood)
             else:
                 break
-        return evaluator.likelihood is not before
+        return evaluator.likelihood is not first
+
+    def _follow(self, centre: Vector, axes: Vector) -> None:
+        """Bring twists that have slopes to `centre`, for a quarter of the time of learning them."""
+        now = self.evaluator.likelihood
+        if any(own and own.slopes and not own.suits(centre, axes) for own in now.twists):
+            self.evaluator.likelihood = now.sloped(centre, axes, *self.evaluator.seeds(1))
 
     def _fewest(self, likelihood: Likelihood, n: int) -> int:
         return n if self.most_particles else likelihood.options.n_particles

@@ -12,8 +12,9 @@ the first were clean, the later ones take turns over the steps.
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from sqmc_xp.targets.stacking import Record, Rows, Stack
 from sqmc_xp.targets.state_space import StateSpaceTarget
 from sqmc_xp.targets.target import Target
 
+Result = TypeVar("Result")
 Part: TypeAlias = Callable[..., Array]
 """Takes a target, the step, and arrays that have an entry for each particle."""
 
@@ -38,6 +40,13 @@ _FULLY_CHECKED_PASSES, _TURNS, _SMALL_BATCH = 2, 7, 2**13  # the last is in part
 
 class Disagreement(Exception):
     """A stacked model has given other values than a row's own. The pass must start again."""
+
+
+def agreed(run: Callable[[], Result]) -> Result:
+    """Repeat a run on a `RowsTarget` until it agrees. Each time one more part goes row by row."""
+    while True:
+        with suppress(Disagreement):
+            return run()
 
 
 def _move(fk: Target[Any], t: int, u: Array, x_prev: Array | None = None) -> Array:

@@ -14,6 +14,7 @@ from sqmc_xp.filtering.reporting import progress_bar, warn
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.qmc._streams import Seed, Stream
+from sqmc_xp.targets.rows import RowsTarget
 from sqmc_xp.targets.target import Target
 from sqmc_xp.twisting.learning import GOOD_GAIN, MOST_SCORES, learn, pilot_size
 from sqmc_xp.twisting.target import Twist, TwistedTarget
@@ -52,6 +53,18 @@ def pilot_bytes(fk: Target[Any]) -> int:
     return 3 * 8 * fk.n_steps * pilot_size(fk.dim) * numbers
 
 
+def twist_bytes(fk: Target[Any]) -> int:
+    """Return what the copies of one row's twist take, while a batch runs."""
+    return 3 * 8 * fk.n_steps * (fk.dim + min(fk.uniforms.last, MOST_SCORES) + 1) ** 2
+
+
+def pilot_sampler(fk: Any, seeds: Sequence[Seed], n: int, ess_threshold: float | None) -> Sampler:
+    """Return one for each row of `fk` if that is a batch."""
+    options = Options(seeds[0], n, points="sobol", ess_threshold=ess_threshold)
+    single = options.sampler(fk.backend, fk.dim)
+    return single.for_rows(seeds) if isinstance(fk, RowsTarget) else single
+
+
 def is_worth_trying(fk: Target[Any], options: Options, twist: bool | str) -> bool:
     if twist == "auto":
         is_affordable = fk.dim <= _MOST_DIMENSIONS and pilot_bytes(fk) <= 4 * MOST_BYTES
@@ -67,27 +80,20 @@ def choose(
     plain: Any,
     blind: Any,
     k: int,
-    seeds: Seed | Sequence[Seed],
+    seeds: Sequence[Seed],
     options: Options,
     twist: bool | str,
     tick: Callable[[int], Any],
 ) -> tuple[Twist, Any]:
     """Learn a twist of the `blind` target, and tell for each row whether it is to replace `plain`.
 
-    For a batch, `seeds` has one for each row.
+    The two may be batches. There is one of the `seeds` for each row.
     """
-    backend, is_batch = plain.backend, isinstance(seeds, Sequence)
-    streams = [
-        Stream(backend, seed, "twist")
-        for seed in (seeds if isinstance(seeds, Sequence) else [seeds])
-    ]
+    is_batch = isinstance(plain, RowsTarget)
+    streams = [Stream(plain.backend, seed, "twist") for seed in seeds]
 
     def sampler(number: int, n: int, ess_threshold: float | None = 1.0) -> Sampler:
-        own = [stream.child_seed(number) for stream in streams]
-        single = Options(own[0], n, points="sobol", ess_threshold=ess_threshold).sampler(
-            backend, plain.dim
-        )
-        return single.for_rows(own) if is_batch else single
+        return pilot_sampler(plain, [own.child_seed(number) for own in streams], n, ess_threshold)
 
     best, to_beat = learn(plain, blind, (len(streams),) * is_batch, sampler, k, tick)
     if (is_used := best.roughness < to_beat).any():
@@ -125,7 +131,7 @@ def learnt(filter: Filter, twist: bool | str, progress: bool | None = None) -> T
             return None
         try:
             found, is_used = choose(
-                fk, fk.unguided(), n_scores(fk), options.seed, options, twist, tick
+                fk, fk.unguided(), n_scores(fk), [options.seed], options, twist, tick
             )
         except SqmcError:  # a pilot may go where a model is not defined. A true fault comes again.
             return None

@@ -38,9 +38,9 @@ class Lesson(NamedTuple):
         )
 
 
-def pilot_size(dim: int, is_direct: bool = False) -> int:
+def pilot_size(dim: int, is_direct: bool = False, fewest: int = _FEWEST_POINTS) -> int:
     terms = regression.n_terms(dim if is_direct else 2 * dim)
-    return max(1 << (_POINTS_PER_TERM * terms - 1).bit_length(), _FEWEST_POINTS)
+    return max(1 << (_POINTS_PER_TERM * terms - 1).bit_length(), fewest)
 
 
 def learn(
@@ -55,7 +55,7 @@ def learn(
 
     The two differ if the model has a proposal of its own, which only the second uses.
     """
-    leading, eps = (fk.n_steps, *rows), float(np.finfo(fk.backend.dtype_name).eps)
+    leading, eps = (fk.n_steps, *rows), _eps(fk)
 
     def pilot(number: int, twist: Twist, n: int, filters: bool = False, target: Any = fk) -> Points:
         return collect(target, twist, samplers(number, n), filters=filters, tick=tick)
@@ -64,15 +64,10 @@ def learn(
     filtered = pilot(0, untwisted, pilot_size(fk.dim, True), filters=True)
     guided = pilot(0, untwisted, _FEWEST_POINTS, True, plain) if plain.is_guided else filtered
     to_beat = roughness(guided, untwisted)
-    inputs, states = map(np.nan_to_num, filtered[:2])
-    is_exact = regression.Linearised.of(inputs, states, eps).is_exact.all(axis=0)
-    if (is_direct := not fk.couples_states and bool(is_exact.any())) and not is_exact.all():
-        raise ValueError("only some rows are linear")  # so the batch is split
-    n = pilot_size(fk.dim, is_direct)
+    n = pilot_size(fk.dim, is_direct := _is_direct(fk, filtered))
     best = Lesson(untwisted, np.full(rows, np.inf), np.zeros((*leading, fk.dim, n)))
-    slack = 10 + 0.1 * (
-        fk.lengths if rows else fk.n_steps
-    )  # by which a lower bound may fall by chance
+    # By so much a lower bound may fall by chance.
+    slack = 10 + 0.1 * (fk.lengths if rows else fk.n_steps)
     # The filter's points are the nearer, but the prior's middle can neither collapse nor overflow.
     for attempt, twist in enumerate((untwisted, Twist.none(leading, fk.dim, k, noise=0.1))):
         if not (is_going := best.roughness >= to_beat / GOOD_GAIN).any():
@@ -96,9 +91,30 @@ def learn(
             best = best.improved(Lesson(twist, now, points.states), is_going)
             # Near the end the rounds converge fast, so little follows a modest gain.
             is_good = now < to_beat / GOOD_GAIN
-            is_gaining = (now < np.where(is_good, 0.25, 0.75) * last) | (gain > slack)
+            # But an outlier that is still out of reach hardly shows in the roughness. It shows in
+            # the lower bound, whose noise is then about a tenth of the root of the roughness.
+            least_gain = np.where(is_good, 1 + np.sqrt(now) / 2, slack)
+            is_gaining = (now < np.where(is_good, 0.25, 0.75) * last) | (gain > least_gain)
             n_stalls, last = n_stalls + ~is_gaining, now
             has_settled = overshoots | (n_stalls > ~is_good)
             if not (is_going := is_going & ~has_settled & (now > 1e3 * eps) & (now < np.inf)).any():
                 break
     return best, to_beat
+
+
+def refit(fk: Any, twist: Twist, sampler: Sampler) -> Twist:
+    """Make one round of learning from `twist`, for each row of a batch."""
+    points = collect(fk, twist, sampler, filters=False, tick=lambda n_steps: None)
+    return regression.fit(points, _is_direct(fk, points), _eps(fk), np.zeros(len(fk.lengths)))
+
+
+def _is_direct(fk: Any, points: Points) -> bool:
+    inputs, states = map(np.nan_to_num, points[:2])
+    is_exact = regression.Linearised.of(inputs, states, _eps(fk)).is_exact.all(axis=0)
+    if (is_direct := not fk.couples_states and bool(is_exact.any())) and not is_exact.all():
+        raise ValueError("only some rows are linear")  # so the batch is split
+    return is_direct
+
+
+def _eps(fk: Any) -> float:
+    return float(np.finfo(fk.backend.dtype_name).eps)

@@ -47,6 +47,9 @@ class Twist(NamedTuple):
                 whole[: len(own), row] = own
         return joined
 
+    def of_row(self, row: int, n_steps: int) -> "Twist":
+        return Twist._make(a[:n_steps, row].copy() for a in self)
+
     def widened(self, factors: Array) -> "Twist":
         """Return it with each row's noise multiplied by its factor."""
         factors = np.asarray(factors)

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import sqmc_xp as sx
-from sqmc_xp.inference.surface import climb, polish, together
+from sqmc_xp.inference.polishing import FINE, polish
+from sqmc_xp.inference.surface import Summit, climb, together
 from tests.inference import problems
 from tests.inference.problems import Factor, Offset, Volatility, local_level
 from tests.inference.test_particle_mcmc import interrupted_at
@@ -145,15 +146,32 @@ def test_bad_calls(arguments, error, words):
         sx.fit(**{"build": Offset, "y": [1.0], "start": {"offset": 1.0}} | arguments)
 
 
-@pytest.mark.parametrize("noise", [0.03, 0.3])
-def test_a_skewed_likelihood_gives_no_bias_and_an_honest_error(noise):
+def test_a_design_narrows_where_its_outer_points_are_far_noisier():
+    rng = np.random.default_rng(0)
+
+    def log_likelihood(z, seeds):  # as under a twist that fails beyond 0.8
+        failures = (z[:, 0] > 0.8) * rng.exponential(1000, len(z))
+        return -(z[:, 0] ** 2) / 2 + rng.normal(0, 0.01, len(z)) - failures
+
+    rough = Summit(np.array([0.05]), np.eye(1), 0, 0.01)
+    summit = polish(log_likelihood, lambda own: own.noise, rough, FINE)
+    assert summit.is_maximum
+    assert abs(summit.centre[0]) < 5 * FINE.precision
+
+
+@pytest.mark.parametrize(("noise", "shared"), [(0.03, 0), (0.3, 0), (0.03, 0.2)])
+def test_a_skewed_likelihood_gives_no_bias_and_an_honest_error(noise, shared):
     rng, n_runs = np.random.default_rng(0), 200
 
     def log_likelihood(z):  # of the log-variance of ten normal values, which peaks at zero
         return -5 * (z[:, 0] + np.exp(-z[:, 0])) + rng.normal(0, noise, len(z))
 
+    def repeated(z, seeds):  # a seed shifts and tilts all its points alike
+        shift, tilt = rng.normal(0, shared, (2, len(z)))[:, seeds]
+        return log_likelihood(z) + shift + tilt * z[:, 0]
+
     rough = together(log_likelihood, [climb(np.zeros(1), np.eye(1) / 3, 30) for _ in range(n_runs)])
-    summits = together(log_likelihood, [polish(summit, 0.02) for summit in rough])
+    summits = [polish(repeated, lambda s: s.noise, summit, FINE) for summit in rough]
     assert np.mean([summit.is_maximum for summit in summits]) > 0.97
     summits = [summit for summit in summits if summit.is_maximum]
     errors = np.array([summit.centre[0] for summit in summits])

@@ -108,14 +108,14 @@ def test_a_tilted_guess_draws_from_its_density():
     z = rng.normal(size=(200, 1)) * 2
     guess = POOR_GUESS.tilted(z, stats.gumbel_r.logpdf(z[:, 0], -1, 0.5))
     grid = np.sinh(np.linspace(-6, 6, 2001))
-    density = np.exp([guess.log_density(point[None]) for point in grid])
+    density = np.exp(guess.log_density(grid[:, None]))
     cdf = integrate.cumulative_trapezoid(density, grid, initial=0)
     draws = guess.draw(rng, 3000)[:, 0]
     assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf / cdf[-1])).pvalue > 1e-4
     assert np.median(draws) == pytest.approx(stats.gumbel_r.median(-1, 0.5), abs=0.15)
     # Tilted or not, all guesses leave out the same constant, so that a stride carries over.
     assert cdf[-1] == pytest.approx(8 / 3, rel=0.15)
-    plain = POOR_GUESS.log_density(np.array([2.0]))
+    (plain,) = POOR_GUESS.log_density(np.array([[2.0]]))
     assert plain == pytest.approx(stats.t.logpdf(2, 4, 0.7, 1.5) + np.log(8 / 3))
 
 

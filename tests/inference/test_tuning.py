@@ -38,6 +38,33 @@ def test_a_twist_from_other_parameters_leaves_the_estimates_unbiased(backend):
     assert_unbiased([each.log_likelihood for each in found], exact)
 
 
+def test_a_twist_that_follows_the_parameters_stays_exact_where_they_move_only_its_mean(backend):
+    y = [[3.0, 4.0, 0.0], [-2.0]]
+    fixed = likelihood_of(Offset, sx.Panel(y)).twisted_at(np.zeros(1), True, 0).with_particles(8)
+    sloped = fixed.sloped(np.array([0.2]), np.array([[0.3]]), 1)
+
+    def errors(likelihood, offset):
+        exact = stats.norm.logpdf(np.concatenate(y), offset, 2**0.5).sum()
+        found = likelihood(np.full((100, 1), offset), range(100))
+        return [each.log_likelihood - exact for each in found]
+
+    assert np.abs(errors(sloped, 1.5)).max() < 0.01 < 0.1 < np.abs(errors(fixed, 1.5)).max()
+    assert_unbiased(errors(sloped, 2.7), 0)  # beyond the slopes' reach
+
+
+def test_its_slopes_in_a_variance_cut_the_noise_and_leave_no_bias():
+    y, top = sx.datasets.nile()[:30], np.log([1500.0])
+    likelihood = likelihood_of(lambda z: local_level(np.exp(z), 15099), y, "z")
+    fixed = likelihood.twisted_at(top, True, 0).with_particles(8)
+    points, exact = np.tile(top + 0.4, (200, 1)), local_level_log_likelihood(y, 2237.737, 15099)
+    without, within = (
+        np.array([each.log_likelihood for each in own(points, range(200))])
+        for own in (fixed, fixed.sloped(top, np.array([[0.3]]), 1))
+    )
+    assert within.var() < without.var() / 10
+    assert_unbiased(within, exact)
+
+
 OUTLIER = np.where(np.arange(20) == 12, 7.0, 0.0)
 
 

@@ -86,6 +86,15 @@ def test_a_crash_that_defeats_the_plain_filter():
     assert np.median([plain.log_likelihood(model, y, seed=k) for k in range(7)]) < expected - 1
 
 
+@pytest.mark.slow
+def test_learning_goes_on_until_a_crash_in_a_long_series_is_reached():
+    y = sx.simulate(crash()[0], 1500, seed=0)[1]
+    y[300] = -22.8
+    model = sx.models.StochasticVolatility(-0.3, 0.87, 0.33**2)
+    found = sx.log_likelihoods(lambda k: model, y, {"k": np.zeros(12)}, n_particles=32, seed=0)
+    assert np.ptp(found) < 3  # their deviation is 0.2, and a twist that falls short loses 4 to 30
+
+
 def test_it_is_unbiased_with_five_particles():
     def build(sigma):
         return sx.models.PoissonAR(0.0, 0.8, sigma)

@@ -57,8 +57,8 @@ def pmmh(
     n_draws, n_chains : int
         The draws that each chain keeps, and how many chains there are.
     n_particles : int or "auto"
-        "auto" raises it from 32 until the measured variance of the log-likelihood around the mode
-        is below 0.2, or from 1,024 particles on below 0.5.
+        "auto" raises it from 32, or from 16 under a twist, until the measured variance of the
+        log-likelihood around the mode is below 0.2, or from 1,024 particles on below 0.5.
     n_warmup : int, optional
         For each chain; by default 100 + 25 p, for p numbers to sample.
     start : dict, optional
@@ -88,7 +88,8 @@ def pmmh(
     likelihood = Likelihood.of(build, y, log_prior.space, settings, n_jobs)
     streams = partial(Stream, backend, settings.seed)
     evaluator = Evaluator(likelihood, streams("pilot"))
-    tuner = Tuner(evaluator, read_twist(twist), MOST_PARTICLES if is_auto else None)
+    most = MOST_PARTICLES if is_auto else None
+    tuner = Tuner(evaluator, read_twist(twist), most, FEWEST_PARTICLES // 2)
     rng = np.random.default_rng(streams("chains").key(0))
     z = None if start is None else read_point(log_prior.space, start, "the prior's support")
 

@@ -41,6 +41,12 @@ class Trial(NamedTuple):
     log_likelihood: float
     log_prior: float
     refusal: str | None = None
+    log_guess: float = math.nan
+    """The density of the proposal of the kernel that last held it."""
+
+    @property
+    def log_weight(self) -> float:
+        return self.log_posterior - self.log_guess
 
     @property
     def log_posterior(self) -> float:
@@ -80,7 +86,7 @@ class Kernel:
                 expected = math.ceil(len(states) * n_iterations * self.jump_share) + 16
                 yield from self.tried(self.proposal.draw(rng, min(expected, _JUMPS_AT_ONCE)), rng)
 
-        jumps = proposals()
+        jumps, states = proposals(), self._held(states)
         while n_iterations:
             if rng.random() >= self.jump_share:
                 points = [s.point.z + s.walk_scale * self.proposal.walk(rng) for s in states]
@@ -99,9 +105,10 @@ class Kernel:
         is_possible = log_priors > -math.inf
         found = iter(self.likelihood(points[is_possible], seeds[is_possible].tolist()))
         estimates = (next(found) if each else Evaluation(-math.inf) for each in is_possible)
+        guesses = self.proposal.log_density(points).tolist()
         return [
-            Trial(z, estimate.log_likelihood, float(log_prior), estimate.refusal)
-            for z, estimate, log_prior in zip(points, estimates, log_priors, strict=True)
+            Trial(z, own.log_likelihood, float(log_prior), own.refusal, guess)
+            for z, own, log_prior, guess in zip(points, estimates, log_priors, guesses, strict=True)
         ]
 
     def adapted(self, states: list[State]) -> "Kernel":
@@ -118,7 +125,7 @@ class Kernel:
     def log_mean_weight(self, states: list[State]) -> float | None:
         """Measure it from the states that this kernel made, if they say enough."""
         log_weights = np.array(
-            [self._log_weight(trial) for state in states if state.jumped for trial in state.tried]
+            [trial.log_weight for state in states if state.jumped for trial in state.tried]
         )
         if (peak := log_weights.max(initial=-math.inf)) == -math.inf:
             return None
@@ -131,7 +138,7 @@ class Kernel:
         """Return the kernel for after warm-up."""
         if log_mean_weight is not None:
             # If the walk has found mass that the jumps missed, strides would get nowhere.
-            typical = np.median([self._log_weight(state.point) for state in recent])
+            typical = np.median([state.point.log_weight for state in self._held(recent)])
             if typical - log_mean_weight < math.log(_MOST_STRIDES_PER_POINT):
                 return replace(self, tunes=False, log_stride=log_mean_weight)
         return replace(self, tunes=False)
@@ -142,12 +149,12 @@ class Kernel:
         return _tested(state._replace(walk_scale=scale, jumped=False), trial, chance, rng)
 
     def _jump(self, state: State, trial: Trial, rng: np.random.Generator) -> State:
-        chance = math.exp(min(self._log_weight(trial) - self._log_weight(state.point), 0))
+        chance = math.exp(min(trial.log_weight - state.point.log_weight, 0))
         return _tested(state._replace(jumped=True), trial, chance, rng)
 
     def _stride(self, state: State, log_stride: float, jumps: Iterator[Trial]) -> State:
         def length_of(trial: Trial) -> float:  # in strides
-            return math.exp(min(self._log_weight(trial) - log_stride, 700))
+            return math.exp(min(trial.log_weight - log_stride, 700))
 
         point, length = state.point, length_of(state.point)
         place, tried = state.spent * length + 1, list[Trial]()
@@ -159,8 +166,13 @@ class Kernel:
             place, length = place - length, length_of(point)
         return State(point, state.walk_scale, place / length, True, bool(tried), (*tried,))
 
-    def _log_weight(self, trial: Trial) -> float:
-        return trial.log_posterior - self.proposal.log_density(trial.z)
+    def _held(self, states: list[State]) -> list[State]:
+        """Weigh the states of another kernel against this one's proposal."""
+        guesses = self.proposal.log_density(np.array([state.point.z for state in states]))
+        return [
+            state._replace(point=state.point._replace(log_guess=guess))
+            for state, guess in zip(states, guesses.tolist(), strict=True)
+        ]
 
 
 def _tested(state: State, trial: Trial, chance: float, rng: np.random.Generator) -> State:

@@ -41,11 +41,11 @@ class Proposal:
             kept += list(points[rng.random(len(points)) < np.exp(self._log_tilts(points))])
         return np.asarray(self.centre + np.array(kept[:n]) @ self.axes.T)
 
-    def log_density(self, z: Vector) -> float:
-        """Return the log-density, up to a constant that is about the same for every guess."""
-        points = self._whitened(z[None])
+    def log_density(self, z: Vector) -> Vector:
+        """Return it at (n, p) points, up to a constant that is about the same for every guess."""
+        points = self._whitened(z)
         log_mass = np.log(self.share_kept) + np.linalg.slogdet(self.axes)[1]
-        return float((_log_student(points) + self._log_tilts(points))[0] - log_mass)
+        return np.asarray(_log_student(points) + self._log_tilts(points) - log_mass)
 
     def moved_to(self, z: Vector, n_moves: int) -> "Proposal":
         """Return a plain t, nearer to the (n, p) states of chains that made so many moves."""

@@ -1,0 +1,58 @@
+"""A twist that follows the parameters.
+
+Any twist is unbiased at all parameters, but its weights grow rough away from where it was learnt.
+With its first derivatives it stays nearly as good as a point's own for several standard errors.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqmc_xp.twisting.pilot import Host
+from sqmc_xp.twisting.target import Twist
+
+_NEAR = 1.5  # standard errors
+_FARTHEST = 6.0  # axes from the centre. Beyond, a straight line could make the chain explode
+
+
+class LocalTwist(NamedTuple):
+    """The twist of one series, as a linear function of a vector of parameters."""
+
+    base: Twist
+    centre: Host
+    slopes: Sequence[Host] = ()
+    """For each array of the twist, its (p, size) changes along the axes."""
+    whitener: Host = np.zeros(0)
+    """The inverse of those axes."""
+
+    def moved(self, centre: Host, axes: Host, refitted: Sequence[Any]) -> "LocalTwist":
+        """Take the twists that were `refitted` from this one, at `centre` and the `axes`' ends."""
+        if any(twist is None for twist in refitted):
+            return self
+        tables = [np.reshape(arrays, (len(refitted), -1)) for arrays in zip(*refitted, strict=True)]
+        base = self.base
+        if not np.array_equal(centre, self.centre):  # a fit is not widened, as this twist was
+            k, narrower = base.root.shape[-1], refitted[0].log_det - self.at(centre).log_det
+            base = refitted[0].widened(np.exp(max(-narrower[:, -1].mean() / k, 0)))
+        whitener: Any = np.linalg.pinv(axes)
+        return LocalTwist(base, centre, [a[1:] - a[0] for a in tables], whitener)
+
+    def suits(self, centre: Host, axes: Host) -> bool:
+        """Tell whether the slopes hold around `centre`, whose `axes` span a standard error."""
+        distance = np.linalg.norm(np.linalg.pinv(axes) @ (centre - self.centre))
+        return bool(distance < _NEAR and np.linalg.norm(self.whitener @ axes, 2) < _FARTHEST / 2)
+
+    def at(self, z: Host) -> Twist:
+        if not self.slopes:
+            return self.base
+        offset = self.whitener @ (z - self.centre)
+        offset /= max(np.linalg.norm(offset) / _FARTHEST, 1)
+        # Not by BLAS, whose rounding depends on a worker's number of threads.
+        changes = (np.einsum("p,pi->i", offset, slope) for slope in self.slopes)
+        twist = Twist._make(a + b.reshape(a.shape) for a, b in zip(self.base, changes, strict=True))
+        # The root's diagonal moves on the log scale, to stay positive and to match `log_det`.
+        logs = twist.log_det.copy()
+        logs[:, 1:] -= twist.log_det[:, :-1]
+        np.einsum("tii->ti", twist.root)[...] = np.exp(logs)
+        return twist
