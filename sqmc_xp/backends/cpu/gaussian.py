@@ -5,11 +5,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cpu.elementary import log, polynomial
 from sqmc_xp.backends.cpu.intrinsics import lesser, scratch
-from sqmc_xp.backends.cpu.jit import TILE, by_axis, helper, kernel, wide_vectors
+from sqmc_xp.backends.cpu.jit import INNER, TILE, by_axis, helper, kernel, wide_vectors
 from sqmc_xp.backends.cpu.threads import over_tiles
 from sqmc_xp.backends.portable import gaussian as portable
 from sqmc_xp.backends.portable.gaussian import (
@@ -23,6 +24,15 @@ from sqmc_xp.backends.portable.gaussian import (
 )
 
 _ABSENT = {np.dtype(kind): by_axis(np.empty((0, 0), kind)) for kind in (np.float32, np.float64)}
+
+# The centre's and the tail's rational functions. For float32, AS 241 has shorter ones.
+_RATIONALS_DOUBLE = CENTRE_TOP, CENTRE_BOTTOM, TAIL_TOP, TAIL_BOTTOM
+_RATIONALS_SINGLE = (
+    (59.109374720, 159.29113202, 50.434271938, 3.3871327179),
+    (67.187563600, 78.757757664, 17.895169469, 1.0),
+    (0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777),
+    (0.12021132975, 0.73700164250, 1.0),
+)
 
 
 def ppf(u: Array, loc: Array, scale: Array | None, lower: Array | None) -> Array:
@@ -97,13 +107,27 @@ def _load(operand: Array, axis: int, start: int, out: Array) -> None:
             out[i] = part[i]
 
 
+def _rationals(like: Array) -> Any:
+    return _RATIONALS_SINGLE if like.itemsize == 4 else _RATIONALS_DOUBLE
+
+
+def _rationals_for_type(like: Any) -> Any:
+    chosen = _rationals(np.empty(0, like.dtype.name))
+    return lambda like: chosen
+
+
+overload(_rationals, jit_options=INNER | {"forceinline": True}, strict=False)(_rationals_for_type)
+
+
 @helper
-def _normal_quantiles(u: Array, z: Array, outer: Array, tails: Array) -> None:
+def _normal_quantiles(u: Array, like: Array, z: Array, outer: Array, tails: Array) -> None:
+    """Fill `z` as precisely as the dtype of `like` can hold."""
     wide_vectors()
+    centre_top, centre_bottom, tail_top, tail_bottom = _rationals(like)
     for i in range(u.size):
         q = u[i] - 0.5
         r = 0.180625 - q * q
-        z[i] = q * polynomial(r, CENTRE_TOP) / polynomial(r, CENTRE_BOTTOM)
+        z[i] = q * polynomial(r, centre_top) / polynomial(r, centre_bottom)
     # One value in seven is in a tail. Packed together, those vectorise too.
     count = np.uint64(0)
     for i in range(u.size):
@@ -113,7 +137,7 @@ def _normal_quantiles(u: Array, z: Array, outer: Array, tails: Array) -> None:
         tails[k] = u[outer[k]]
     for k in range(count):
         r = math.sqrt(-log(lesser(tails[k], 1 - tails[k]))) - 1.6
-        size = polynomial(r, TAIL_TOP) / polynomial(r, TAIL_BOTTOM)
+        size = polynomial(r, tail_top) / polynomial(r, tail_bottom)
         tails[k] = math.copysign(size, tails[k] - 0.5) if r <= 3.4 else math.nan
     for k in range(count):
         z[outer[k]] = _far_quantile(u[outer[k]]) if math.isnan(tails[k]) else tails[k]
@@ -152,7 +176,7 @@ def _ppf_tile(start: int, size: int, operands: Any, z: Array, outer: Array, out:
     loaded, noise = z[-1, :size], z[-2, :size]
     for j in range(out.shape[0]):
         _load(u, j, start, loaded)
-        _normal_quantiles(loaded, z[j], outer, noise)
+        _normal_quantiles(loaded, out, z[j], outer, noise)
         _apply_row(lower, j, z, noise)
         if scale.size:
             _load(scale, j, start, loaded)

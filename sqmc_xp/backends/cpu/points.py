@@ -38,10 +38,13 @@ def strata(n: int, key: int | None, systematic: bool, like: Array) -> Array:
 
 
 @scalar
-def _unit_interval(tick: Any, itemsize: int) -> Any:
-    if itemsize == 4:
-        return (np.float64(np.int32(tick >> np.uint32(9))) + 0.5) * 2.0**-23
-    return (np.float64(tick) + 0.5) * 2.0**-32
+def _store_midpoint(tick: Any, out: Array, i: int) -> None:
+    """Store the middle of the tick's cell. Each dtype keeps to its own width, for more lanes."""
+    if out.itemsize == 4:
+        cell = np.float32(np.int32(tick >> np.uint32(9)))
+        out[i] = (cell + np.float32(0.5)) * np.float32(2.0**-23)
+    else:
+        out[i] = (np.float64(tick) + 0.5) * 2.0**-32
 
 
 @helper
@@ -57,7 +60,7 @@ def _finish(digits: Array, origin: Any, seed: Any, scramble: bool, out: Array) -
     for i in range(out.size):
         point = np.uint32(origin ^ digits[i])
         point = _owen_hash(point, seed) if scramble else point
-        out[i] = _unit_interval(_reverse_bits(point), out.itemsize)
+        _store_midpoint(_reverse_bits(point), out, i)
 
 
 @helper
@@ -112,7 +115,7 @@ def _uniforms(first: int, stop: int, key: int, out: Array) -> None:
     part = out[first * TILE : stop * TILE]
     for i in range(part.size):
         word = _random_word(np.uint64(key), np.uint64(first * TILE + i))
-        part[i] = _unit_interval(np.uint32(word >> np.uint64(32)), out.itemsize)
+        _store_midpoint(np.uint32(word >> np.uint64(32)), part, i)
 
 
 @kernel
