@@ -12,7 +12,8 @@ from sqmc_xp.backends.cpu.threads import is_for_one_thread, over_axes
 from sqmc_xp.backends.cpu.twist import TwistStages
 from sqmc_xp.backends.kernels import Kernels
 from sqmc_xp.backends.portable.points import signed
-from sqmc_xp.backends.stages import PATHS_COMPARED, Strata, Weighed
+from sqmc_xp.backends.smoother_stages import PATHS_COMPARED
+from sqmc_xp.backends.stages import Strata, Weighed
 
 # Empty arrays, by the size of a real. With None in their place numba would
 # compile once more.

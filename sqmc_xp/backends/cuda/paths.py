@@ -9,7 +9,7 @@ from sqmc_xp.backends.arrays import Array
 from sqmc_xp.backends.cuda.compiling import cuda
 from sqmc_xp.backends.cuda.launching import THREADS, empty, empty_cloud, launch_over, view
 from sqmc_xp.backends.cuda.segments import block_sum
-from sqmc_xp.backends.stages import PATHS_COMPARED
+from sqmc_xp.backends.smoother_stages import PATHS_COMPARED
 
 
 def place_paths(x: Array, indices: Array) -> tuple[Array, Array, Array, Array]:
