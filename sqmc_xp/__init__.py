@@ -24,8 +24,8 @@ from sqmc_xp.filtering.batch import particle_filter
 from sqmc_xp.filtering.forecasting import forecast
 from sqmc_xp.filtering.online import OnlineFilter
 from sqmc_xp.filtering.predictions import predictions
-from sqmc_xp.inference.batches import log_likelihood, log_likelihoods
 from sqmc_xp.inference.gibbs import particle_gibbs
+from sqmc_xp.inference.log_likelihoods import log_likelihood, log_likelihoods
 from sqmc_xp.inference.maximum_likelihood import fit
 from sqmc_xp.inference.pmmh.driver import pmmh
 from sqmc_xp.inference.replicates import replicate

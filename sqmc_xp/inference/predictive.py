@@ -13,7 +13,7 @@ from sqmc_xp.filtering.cloud import Cloud
 from sqmc_xp.filtering.forecasting import Forecast, continued, forecast_from, state_space_of
 from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.memory import require_room
-from sqmc_xp.filtering.reporting import collected_warnings, progress_bar, warn, warn_if_degenerate
+from sqmc_xp.filtering.reporting import collected_warnings, progress_bar, warn
 from sqmc_xp.filtering.results import WeightedClouds, clouds_of
 from sqmc_xp.filtering.rows import Row
 from sqmc_xp.filtering.sequence import CloudSequence
@@ -23,7 +23,7 @@ from sqmc_xp.observations.panel import Panel, names_of
 from sqmc_xp.qmc._streams import Seed, Stream
 from sqmc_xp.smoothing.paths import Paths, pooled_paths
 from sqmc_xp.smoothing.sampling.driver import sample_paths
-from sqmc_xp.twisting.choice import is_twisted, twisted, with_lookahead, with_twist
+from sqmc_xp.twisting.choice import checked_pass, twisted, with_twist
 
 Part = TypeVar("Part")
 _MOST_DRAWS, _MOST_TRIES = 256, 20
@@ -64,12 +64,7 @@ def forecasts(
         onwards, fk = continued(plain, n_steps), state_space_of(plain)
         n_bytes = 2 * width * n_steps * (fk.dim + fk.y.dim + 2) * backend.itemsize
         require_room(backend, n_bytes, "this forecast", "Lower n_steps.")
-        history = History(filter, "none", False)
-        if is_twisted(filter):
-            warn_if_degenerate([with_lookahead(history.tables)], filter.sampler.n)
-        else:
-            warn_if_degenerate(history.tables, filter.sampler.n, history.collapses)
-        return forecast_from(onwards, history.last, own)
+        return forecast_from(onwards, checked_pass(filter, False).last, own)
 
     def half(parts: list[WeightedClouds]) -> WeightedClouds:
         columns = [clouds_of(part).each(lambda cloud: cloud.particles.T) for part in parts]

@@ -8,9 +8,10 @@ import numpy as np
 
 from sqmc_xp.backends import activated
 from sqmc_xp.errors import SqmcError
+from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import Table
-from sqmc_xp.filtering.reporting import progress_bar, warn
+from sqmc_xp.filtering.reporting import progress_bar, warn, warn_if_degenerate
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.qmc._streams import Seed, Stream
@@ -158,3 +159,13 @@ def with_lookahead(tables: list[Table]) -> Table:
     """Return the summaries under the weights that a twisted filter rests on, from its pass's."""
     clouds, sources = tables
     return np.concatenate([sources[1:], clouds[-1:]])
+
+
+def checked_pass(filter: Filter, progress: bool | None) -> History:
+    """Run a plain or twisted filter without keeping its clouds, and warn if it degenerates."""
+    history = History(filter, "none", progress)
+    if is_twisted(filter):
+        warn_if_degenerate([with_lookahead(history.tables)], filter.sampler.n)
+    else:
+        warn_if_degenerate(history.tables, filter.sampler.n, history.collapses)
+    return history

@@ -10,10 +10,8 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import to_numpy
 from sqmc_xp.errors import DegenerateWeightsError, ModelError
-from sqmc_xp.filtering.batch import run_filter
-from sqmc_xp.filtering.history import History
 from sqmc_xp.filtering.options import MethodOptions, Options
-from sqmc_xp.filtering.reporting import AFTER_FILTERING, handful, warn, warn_if_degenerate
+from sqmc_xp.filtering.reporting import AFTER_FILTERING, handful, warn
 from sqmc_xp.filtering.rows import Outcome, Row
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.inference.batching import built_together, child_seeds, rows_of, run_rows
@@ -21,7 +19,7 @@ from sqmc_xp.inference.parallel import run_apart
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import SeedLike
-from sqmc_xp.twisting.choice import is_twisted, read_twist, twisted, with_lookahead
+from sqmc_xp.twisting.choice import checked_pass, read_twist, twisted
 
 
 def log_likelihood(
@@ -53,11 +51,8 @@ def log_likelihood(
         found = _outcomes(rows_of(model, y, settings.seed, ""), settings, twist, None)
         return math.fsum(_estimates(found, settings))
     try:
-        if not is_twisted(filter := twisted(Filter.prepare(model, y, settings), twist)):
-            return run_filter(filter, "none", None).log_likelihood
-        tables = History(filter, "none", None).tables
-        warn_if_degenerate([with_lookahead(tables)], settings.n_particles)
-        return math.fsum(tables[0][:, 0])
+        filter = twisted(Filter.prepare(model, y, settings), twist)
+        return math.fsum(checked_pass(filter, None).tables[0][:, 0])
     except DegenerateWeightsError:
         return -math.inf
 
