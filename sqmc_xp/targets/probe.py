@@ -14,7 +14,6 @@ import numpy as np
 
 from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.errors import ModelError
-from sqmc_xp.qmc._streams import Stream
 from sqmc_xp.targets.calls import Law, Recount
 from sqmc_xp.targets.hints import SHAPE_RULE, USE_DRAW
 from sqmc_xp.targets.state_space import StateSpaceTarget
@@ -71,11 +70,12 @@ class _Trial:
         lengths = _lengths(fk)
         rows = next(k for k in itertools.count(3) if lengths.isdisjoint((k, k + 2, k * (k + 2))))
         self._fk, self._batch = fk, (rows, rows + 2)
-        self._stream = Stream(fk.backend, 0, "probe")
         self._has_seen_data = False
 
     def uniforms(self, t: int, count: int | None = None) -> Array:
-        return self._stream.uniforms(t, self._batch[0] * self._batch[1], count or self._fk.dim)
+        # So few are drawn on the host, which spares a first SQMC filter compiling a kernel.
+        shape = self._batch[0] * self._batch[1], count or self._fk.dim
+        return self._fk.backend.real(np.random.default_rng(t).uniform(1e-6, 1 - 1e-6, shape))
 
     def sample(self, law: Law, t: int) -> tuple[Array, Array]:
         """Return draws, and the uniforms that they took."""

@@ -64,6 +64,10 @@ class _ShortLower(lowering.Lower):  # type: ignore[misc]
             return self.builder.load(self._address(expr.value, expr.index))
         if expr.op == "getattr" and expr.attr == "size" and self._is_dense(expr.value):
             return self._field(expr.value, "nitems")
+        if expr.op == "getattr" and expr.attr == "itemsize" and self._is_dense(expr.value):
+            # As a constant, it spares compiling the branches for the other dtype.
+            n_bytes = self.typeof(expr.value.name).dtype.bitwidth // 8
+            return self.context.get_constant(resty, n_bytes)
         return super().lower_expr(resty, expr)
 
     def lower_inst(self, inst: Any) -> None:
