@@ -89,7 +89,7 @@ def startup(contenders: Contenders) -> dict[str, float]:
     for library in (OURS, "particles") * 4:
         taken, _ = _run(library, FIRST_FILTER.format(library=library))
         seconds[library] = min(seconds.get(library, np.inf), taken)
-    rounds = [(_first_run(ROOT), _first_run(checkout(RELEASE))) for _ in range(3)]
+    rounds = [(_first_run(ROOT), _first_run(checkout(RELEASE))) for _ in range(6)]
     ours, released = map(min, zip(*rounds, strict=True))
     seconds[f"{OURS}, cold cache"] = ours
     return _shown(seconds | {"cold cache, over the first release": ours / released})
