@@ -99,6 +99,8 @@ def test_huge_means_and_long_tails_take_no_longer(backend):
     np.testing.assert_allclose((found - 1e28) / 1e14, stats.norm.ppf(u), atol=0.05)
     k = float(dist.NegativeBinomial(1e-7, 1e-9).ppf([1 - 1e-8])[0])
     assert stats.nbinom.sf(k, 1e-7, 1e-9) == pytest.approx(1e-8, rel=1e-6)
+    k = float(dist.NegativeBinomial(0.01, 1e-14).ppf([0.97])[0])  # far too many to walk from zero
+    assert stats.nbinom.cdf(k, 0.01, 1e-14) == pytest.approx(0.97, rel=1e-9)
 
 
 @pytest.mark.float64

@@ -12,13 +12,14 @@ _MOST_TERMS = 10**6  # parameters of 1e15 need half as many
 _MOST_LOG_ODDS = 708.0  # beyond this, x or y is subnormal
 
 
-def stirling(k: float) -> float:
-    """Return ``log(k!) - k log(k) + k``, for a real ``k >= 0``."""
+def remainder(k: float) -> float:
+    """Return ``log(k!) - (k + 1/2) log(k) + k``, for a real ``k > 0``, by Stirling's series."""
     if k < 15.0:
-        return math.lgamma(k + 1.0) - k * math.log(k) + k if k > 0.0 else 0.0
-    s = 1.0 / (k * k)
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - s / 1188) * s) * s) * s) / k
-    return HALF_LOG_TWO_PI + 0.5 * math.log(k) + series
+        return math.lgamma(k + 1.0) - (k + 0.5) * math.log(k) + k
+    r = 1.0 / k
+    s = r * r
+    series = 1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - 1 / 1188 * s) * s) * s) * s
+    return HALF_LOG_TWO_PI + series * r
 
 
 def deviance(k: float, mean: float) -> float:
@@ -34,7 +35,7 @@ def deviance(k: float, mean: float) -> float:
 
 def log_peak(a: float, b: float) -> float:
     """Return the largest value of ``log(x**a y**b / B(a, b))``."""
-    return stirling(a + b) - stirling(a) - stirling(b) + math.log(a * (b / (a + b)))
+    return remainder(a + b) - remainder(a) - remainder(b) + 0.5 * math.log(a * (b / (a + b)))
 
 
 def log_front(a: float, b: float, x: float, y: float, peak: float) -> float:
@@ -42,10 +43,11 @@ def log_front(a: float, b: float, x: float, y: float, peak: float) -> float:
     return peak - deviance(a, (a + b) * x) - deviance(b, (a + b) * y)
 
 
-def tail_fraction(a: float, b: float, x: float, y: float) -> tuple[float, bool]:
+def tail_fraction(a: float, b: float, x: float, y: float, slack: float) -> tuple[float, bool]:
     """Return ``x**a y**b / B(a, b)`` over the mass of the nearer tail, and if that is the lower.
 
-    This is the continued fraction of DiDonato & Morris (1992), by Lentz's method.
+    This is the continued fraction of DiDonato & Morris (1992), by Lentz's method. Its relative
+    error may be `slack`, which halves the work at 1e-7.
     """
     is_lower = x * (b + 1.0) < y * (a + 1.0)
     if not is_lower:
@@ -61,7 +63,8 @@ def tail_fraction(a: float, b: float, x: float, y: float) -> tuple[float, bool]:
         bottom = m + inner + (a + m) * (excess + m * (1.0 + y)) / (a + 2.0 * m + 1.0)
         upper, lower = bottom + top / upper, 1.0 / (bottom + top * lower)
         value *= upper * lower
-        if not abs(upper * lower - 1.0) > 1e-15:
+        change = abs(upper * lower - 1.0)
+        if not change > 1e-15 or m * change < slack:  # the rest is less than m such changes
             return value, is_lower
     return math.nan, is_lower
 
@@ -79,7 +82,7 @@ def betaincc(a: float, b: float, x: float) -> float:
 def _cdf(a: float, b: float, x: float, y: float) -> float:
     if not (0.0 < a < math.inf and 0.0 < b < math.inf and x >= 0.0 and y >= 0.0):
         return math.nan
-    fraction, is_lower = tail_fraction(a, b, x, y)
+    fraction, is_lower = tail_fraction(a, b, x, y, 0.0)
     tail = math.exp(log_front(a, b, x, y, log_peak(a, b))) / fraction
     return tail if is_lower else 1.0 - tail
 
@@ -99,7 +102,7 @@ def betaincinv(a: float, b: float, u: float) -> float:
     resolution = 1e-9 * min(math.sqrt(1.0 / a + 1.0 / b), 1.0) + 1e-15 * abs(log_odds)
     for _ in range(100):
         x, y = 1.0 / (1.0 + math.exp(-log_odds)), 1.0 / (1.0 + math.exp(log_odds))
-        fraction, is_lower = tail_fraction(a, b, x, y)
+        fraction, is_lower = tail_fraction(a, b, x, y, 0.0)
         log_density = log_front(a, b, x, y, peak)  # of the log-odds
         log_cdf = log_density - math.log(fraction)
         if not is_lower:

@@ -13,6 +13,7 @@ _SMALL_MEAN = 12.0  # up to which adding masses from zero is the fastest way
 _MODERATE_MEAN = 120.0  # up to which it is faster than evaluating the CDF
 _MOST_ADDED = 1000.0  # in a long tail
 _LONGEST_WALK = 48.0  # from mass to mass, at about the cost of evaluating the CDF again
+_SLACK = 1e-3  # of a count's mass, by which a first evaluation of the CDF may err
 _TIE = 2e-15  # a CDF that rounding has left this much short of u counts as reaching it
 
 
@@ -28,11 +29,14 @@ def log_peak(family: int, k: float, n: float) -> float:
     """Return the log-mass of `k` in the law whose mean it is. Many particles often share it."""
     if not 0.0 <= k < math.inf or k != _floor(k) or (family == BINOMIAL and k > n):
         return k if math.isnan(k) else -math.inf
+    if k == 0.0 or (family == BINOMIAL and k == n):
+        return 0.0
     if family == POISSON:
-        return -beta.stirling(k)
-    if family == BINOMIAL:
-        return beta.stirling(n) - beta.stirling(k) - beta.stirling(n - k)
-    return beta.stirling(n + k) - beta.stirling(k) - beta.stirling(n) - math.log1p(k / n)
+        return -beta.remainder(k) - 0.5 * math.log(k)
+    other, total = (n - k, n) if family == BINOMIAL else (n, n + k)
+    ratio = total / other if family == BINOMIAL else other / total
+    remainders = beta.remainder(total) - beta.remainder(k) - beta.remainder(other)
+    return remainders + 0.5 * math.log(ratio / k)
 
 
 def log_mass(family: int, k: float, n: float, p: float, q: float, peak: float) -> float:
@@ -127,38 +131,49 @@ def _by_search(family: int, u: float, v: float, n: float, p: float, q: float, k:
     """From a guess `k`, leap by Newton's method on the log of the tail until a walk will do."""
     a, b = _recurrence(family, n, p, q)
     low, high = -1.0, n if family == BINOMIAL else math.inf  # the answer is in (low, high]
+    slack = _SLACK
     for _ in range(2000):
         k = max(min(k, high - 1.0), low + 1.0)
         mass = math.exp(log_mass(family, k, n, p, q, log_peak(family, k, n)))
-        at_most, beyond = _tails(family, k, n, p, q, mass)
-        # How far the CDF is past u, and how far off the answer is.
+        at_most, beyond = _tails(family, k, n, p, q, mass, slack * mass)
         tail, wanted = (at_most, u) if u < v else (beyond, v)
-        excess = tail - wanted if u < v else wanted - tail
-        leap = abs(math.log(tail / wanted)) * tail / mass
-        if leap < _LONGEST_WALK and 1e-3 * wanted < tail < 1e3 * wanted:
-            return _by_walking(a, b, k, mass, excess)
+        excess = tail - wanted if u < v else wanted - tail  # of the CDF over u
+        if abs(excess) < _LONGEST_WALK * mass and 1e-3 * wanted < tail < 1e3 * wanted:
+            k, margin = _by_walking(a, b, k, mass, excess)
+            if margin >= 4.0 * slack * mass:
+                return k
+            slack = 0.0
+            continue
         low, high = (low, k) if excess >= 0.0 else (k, high)
         if not high - low > max(1.0, 1e-15 * low):
             break
+        leap = abs(math.log(tail / wanted)) * tail / mass
         k += _floor(leap + 1.0) * (-1.0 if excess >= 0.0 else 1.0)
         if not low < k < high:
             k = _floor(0.5 * (low + high)) if high < math.inf else 2.0 * low + 1.0
     return high
 
 
-def _by_walking(a: float, b: float, k: float, mass: float, excess: float) -> float:
+def _by_walking(a: float, b: float, k: float, mass: float, excess: float) -> tuple[float, float]:
+    """Return the quantile, and how far `excess` could be off without changing it.
+
+    That margin is negative if the walk gave up, as it must in a tail that falls like ``1 / k``.
+    """
     while excess >= mass and k > 0.0:
         excess, k = excess - mass, k - 1.0
         mass *= (k + 1.0) / (a + b * k)
-    while excess < 0.0:
+    steps = 0.0
+    while excess < 0.0 and steps < 4.0 * _LONGEST_WALK:
         mass *= (a + b * k) / (k + 1.0)
         if not mass > 0.0:
-            break
-        excess, k = excess + mass, k + 1.0
-    return k
+            return k, math.inf
+        excess, k, steps = excess + mass, k + 1.0, steps + 1.0
+    return k, min(excess, mass - excess) if k > 0.0 else excess
 
 
-def _tails(family: int, k: float, n: float, p: float, q: float, mass: float) -> tuple[float, float]:
+def _tails(
+    family: int, k: float, n: float, p: float, q: float, mass: float, slack: float
+) -> tuple[float, float]:
     """Return the probabilities of at most `k`, whose mass is given, and of more."""
     if family == POISSON:
         is_lower, ratio, term, j = k < n, 0.0, 1.0, k
@@ -168,7 +183,7 @@ def _tails(family: int, k: float, n: float, p: float, q: float, mass: float) -> 
         tail = mass * (ratio + 1.0 if is_lower else ratio)
     else:
         a, x, y = (n, p, q) if family == NEGATIVE_BINOMIAL else (n - k, q, p)
-        fraction, is_lower = beta.tail_fraction(a, k + 1.0, x, y)
+        fraction, is_lower = beta.tail_fraction(a, k + 1.0, x, y, slack)
         tail = mass * y * (n + k if family == NEGATIVE_BINOMIAL else a) / fraction
     return (tail, 1.0 - tail) if is_lower else (1.0 - tail, tail)
 
