@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import betaincinv, ndtri
 
 from sqmc_xp import _arguments
 from sqmc_xp.backends import Array, activated
@@ -212,7 +212,8 @@ def checks(
 
 def _draw_quantiles(ax: "Axes", ascending: NDArray[Any]) -> None:
     ranks = np.arange(1, len(ascending) + 1)  # a uniform's order statistics have beta laws
-    low, middle, high = ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]]))
+    levels = scipy.special.betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]])
+    low, middle, high = scipy.special.ndtri(levels)
     ax.fill_between(middle, low, high, **_BAND)
     ax.plot(middle, ascending, ".", markersize=4)
     ax.set(xlabel="normal quantile", ylabel="residual")

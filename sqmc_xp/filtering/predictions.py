@@ -6,8 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from sqmc_xp.backends import Array, activated, array_namespace, read_only
 from sqmc_xp.distributions import Distribution
@@ -50,7 +50,7 @@ class Predictions:
     @property
     def residuals(self) -> NDArray[np.float64]:
         """The normal scores of `pit`, which are standard normal under the true model."""
-        return np.asarray(ndtri(self.pit))
+        return np.asarray(scipy.special.ndtri(self.pit))
 
 
 def predictions(run: FilterRun, *, seed: SeedLike = None) -> Predictions:

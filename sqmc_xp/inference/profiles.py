@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import read_only
@@ -73,7 +73,7 @@ def tamed(space: Space, summit: Summit) -> Vector:
 def profile(tune: Tuner, summit: Summit, j: int, level: float) -> Profile:
     """Profile coordinate `j`, outwards until the likelihood is too low, and then more finely."""
     f, space = tune.evaluator, tune.evaluator.likelihood.space
-    axes, limit = tamed(space, summit), float(ndtri((1 + level) / 2))
+    axes, limit = tamed(space, summit), float(scipy.special.ndtri((1 + level) / 2))
     tune(summit.centre, 1.5 * axes, 0.05, None)
     unit = axes[j] / np.linalg.norm(axes[j])
     step, across = axes @ unit, axes @ np.linalg.svd(unit[:, None])[0][:, 1:]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from sqmc_xp.errors import DegenerateWeightsError
 from sqmc_xp.filtering.reporting import collected_warnings
@@ -22,7 +22,8 @@ def around(centre: Vector, scales: Vector, rng: np.random.Generator) -> Vector:
     """Return points near `centre` and far from it."""
     n = 16 * (2 + len(centre))
     levels = (rng.permuted(np.tile(np.arange(n), (len(centre), 1)), axis=1).T + 0.5) / n
-    return np.asarray(centre + np.resize(_WIDTHS, n)[:, None] * scales * ndtri(levels))
+    scores = scipy.special.ndtri(levels)
+    return np.asarray(centre + np.resize(_WIDTHS, n)[:, None] * scales * scores)
 
 
 def explore(tune: Tuner, start: Vector, scales: Vector) -> list[Summit]:

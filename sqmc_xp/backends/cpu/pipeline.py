@@ -59,9 +59,29 @@ class _ShortLower(lowering.Lower):  # type: ignore[misc]
                 block.body = [line for line in block.body if not isinstance(line, ir.Del)]
         super().pre_lower()
 
+    def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
+        # numba would type the operation again, up to four times. Only a power gains by that.
+        signature = self.fndesc.calltypes[expr]
+        if "pow" in op.__name__ or not all(kind in types.number_domain for kind in signature.args):
+            return super().lower_binop(resty, expr, op)
+        operands = list(map(self._cast_var, (expr.lhs, expr.rhs), signature.args))
+        result = self.context.get_function(op, signature)(self.builder, operands)
+        return self.context.cast(self.builder, result, signature.return_type, resty)
+
+    def lower_getitem(self, resty: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
+        if not self._is_plain(array, index):
+            return super().lower_getitem(resty, expr, array, index, signature)
+        data, shape = self._locate(array, index)
+        if not shape:
+            return self.builder.load(data)
+        part = self.context.make_array(resty)(self.context, self.builder)
+        strides = cgutils.unpack_tuple(self.builder, self._field(array, "strides"))[-len(shape) :]
+        shared = {name: self._field(array, name) for name in ("itemsize", "meminfo", "parent")}
+        self.context.populate_array(part, data=data, shape=shape, strides=strides, **shared)
+        self.incref(resty, result := part._getvalue())
+        return result
+
     def lower_expr(self, resty: Any, expr: Any) -> Any:
-        if expr.op == "getitem" and self._is_element(expr.value, expr.index):
-            return self.builder.load(self._address(expr.value, expr.index))
         if expr.op == "getattr" and expr.attr == "size" and self._is_dense(expr.value):
             return self._field(expr.value, "nitems")
         if expr.op == "getattr" and expr.attr == "itemsize" and self._is_dense(expr.value):
@@ -71,27 +91,26 @@ class _ShortLower(lowering.Lower):  # type: ignore[misc]
         return super().lower_expr(resty, expr)
 
     def lower_inst(self, inst: Any) -> None:
-        if isinstance(inst, ir.SetItem) and self._is_element(inst.target, inst.index):
-            value = self.context.cast(
-                self.builder,
-                self.loadvar(inst.value.name),
-                self.typeof(inst.value.name),
-                self.typeof(inst.target.name).dtype,
-            )
-            self.builder.store(value, self._address(inst.target, inst.index))
-        else:
-            super().lower_inst(inst)
+        if isinstance(inst, ir.SetItem) and self._is_plain(inst.target, inst.index):
+            data, shape = self._locate(inst.target, inst.index)
+            if not shape:
+                value = self._cast_var(inst.value, self.typeof(inst.target.name).dtype)
+                self.builder.store(value, data)
+                return
+        super().lower_inst(inst)
 
     def _is_dense(self, array: Any) -> bool:
         kind = self.typeof(array.name)
         is_plain = isinstance(kind, types.Array) and kind.layout == "C" and kind.aligned
         return is_plain and isinstance(kind.dtype, types.Number)
 
-    def _is_element(self, array: Any, index: Any) -> bool:
+    def _is_plain(self, array: Any, index: Any) -> bool:
+        """Tell whether the index is of integers, save that the last may be a slice without step."""
+        if not self._is_dense(array) or self.context.enable_boundscheck:
+            return False
         kinds = self._index_types(index)
-        is_whole = all(isinstance(kind, types.Integer) for kind in kinds)
-        is_unchecked = self._is_dense(array) and not self.context.enable_boundscheck
-        return is_unchecked and is_whole and len(kinds) == self.typeof(array.name).ndim
+        whole = kinds[:-1] if kinds[-1:] == [types.slice2_type] else kinds
+        return all(isinstance(kind, types.Integer) for kind in whole)
 
     def _index_types(self, index: Any) -> list[Any]:
         kind = self.typeof(index.name)
@@ -101,17 +120,34 @@ class _ShortLower(lowering.Lower):  # type: ignore[misc]
         model = self.context.data_model_manager[self.typeof(array.name)]
         return model.get(self.builder, self.loadvar(array.name), name)
 
-    def _address(self, array: Any, index: Any) -> Any:
-        builder, value, offset = self.builder, self.loadvar(index.name), None
+    def _locate(self, array: Any, index: Any) -> tuple[Any, list[Any]]:
+        """Return the address of what a plain index selects, and its shape."""
+        builder, value, kinds = self.builder, self.loadvar(index.name), self._index_types(index)
         is_tuple = isinstance(self.typeof(index.name), types.BaseTuple)
-        for axis, kind in enumerate(self._index_types(index)):
-            i = builder.extract_value(value, axis) if is_tuple else value
-            i = self.context.cast(builder, i, kind, types.intp)
-            length = builder.extract_value(self._field(array, "shape"), axis)
-            if kind.signed:  # a negative index counts from the end
-                i = builder.select(cgutils.is_neg_int(builder, i), builder.add(i, length), i)
+        offset, shape = None, []
+        for axis, length in enumerate(cgutils.unpack_tuple(builder, self._field(array, "shape"))):
+            if axis >= len(kinds):
+                i = length.type(0)
+                shape.append(length)
+            else:
+                i = builder.extract_value(value, axis) if is_tuple else value
+                if kinds[axis] == types.slice2_type:
+                    i, stop = (self._from_end(builder.extract_value(i, k), length) for k in (0, 1))
+                    i = self._clip(i, length.type(0), length)
+                    shape.append(builder.sub(self._clip(stop, i, length), i))
+                else:
+                    i = self.context.cast(builder, i, kinds[axis], types.intp)
+                    i = self._from_end(i, length) if kinds[axis].signed else i
             offset = i if offset is None else builder.add(builder.mul(offset, length), i)
-        return builder.gep(self._field(array, "data"), [offset])
+        return builder.gep(self._field(array, "data"), [offset]), shape
+
+    def _from_end(self, i: Any, length: Any) -> Any:
+        builder = self.builder
+        return builder.select(cgutils.is_neg_int(builder, i), builder.add(i, length), i)
+
+    def _clip(self, i: Any, low: Any, high: Any) -> Any:
+        i = self.builder.select(self.builder.icmp_signed("<", i, low), low, i)
+        return self.builder.select(self.builder.icmp_signed(">", i, high), high, i)
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)

@@ -1,10 +1,10 @@
 """A guess of a law that may have several modes, from a sample of it."""
 
+import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from sqmc_xp.inference.parameters import Vector
 
@@ -45,7 +45,7 @@ class Mixture(NamedTuple):
         unit = np.linalg.solve(self.roots, (z - self.centres[:, None]).mT)
         logs = -(df + p) / 2 * np.log1p((unit**2).sum(axis=1) / df)
         logs += (np.log(self.shares) - np.linalg.slogdet(self.roots)[1])[:, None]
-        constant = gammaln((df + p) / 2) - gammaln(df / 2) - p / 2 * np.log(df * np.pi)
+        constant = math.lgamma((df + p) / 2) - math.lgamma(df / 2) - p / 2 * np.log(df * np.pi)
         return np.asarray(np.logaddexp.reduce(logs) + constant)
 
 
