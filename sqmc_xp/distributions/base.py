@@ -9,6 +9,11 @@ from sqmc_xp.backends import Array, Backend, get_backend
 from sqmc_xp.errors import ModelError
 
 
+def extreme_uniforms(eps: float) -> tuple[float, float]:
+    """Return the least and the greatest that a twist gives a `ppf`, at this precision."""
+    return eps**2, 1 - eps
+
+
 class Distribution:
     """A law over vectors of length `dim`.
 
@@ -55,8 +60,8 @@ class Distribution:
         """Return `ppf` at the uniforms whose normal scores are `z`."""
         backend = get_backend()
         xp, u = backend.xp, backend.special("ndtr", z)
-        eps = float(xp.finfo(u.dtype).eps)
-        return self.ppf(xp.where(u < eps**2, eps**2, xp.where(u > 1 - eps, 1 - eps, u)))
+        low, high = extreme_uniforms(float(xp.finfo(u.dtype).eps))
+        return self.ppf(xp.where(u < low, low, xp.where(u > high, high, u)))
 
     def _as_drawn(self, x: Array) -> Array:
         """Return the points as `ppf` would give them. An angle has many other names."""

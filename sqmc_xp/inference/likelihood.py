@@ -22,6 +22,7 @@ from sqmc_xp.observations.reading import Observations, read_observations
 from sqmc_xp.qmc._streams import Stream
 from sqmc_xp.targets.stacking import Record
 from sqmc_xp.twisting.local import LocalTwist
+from sqmc_xp.twisting.reach import warn_if_out_of_reach
 from sqmc_xp.twisting.rows import TwistedBatch, Twists
 
 
@@ -122,6 +123,11 @@ class Likelihood:
         for row in self.rows(z, 0):
             with suppress(*(DegenerateWeightsError,) * may_die), self.noting_parameters(z):
                 run_filter(self.filter(row), "none", False)
+
+    def check_twists(self, z: Vector) -> None:
+        """Warn if they cannot reach the data at `z`."""
+        for row in self.rows(z, 0) if self.twists else ():
+            warn_if_out_of_reach(self.filter(row).fk, row.twist())
 
     def __call__(
         self, points: Vector, seeds: Sequence[int], horizon: int | None = None

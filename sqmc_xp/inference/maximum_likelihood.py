@@ -206,6 +206,7 @@ def _stages(tune: Tuner, start: Vector, scales: Vector) -> Iterator[tuple[Summit
     n = max(f.likelihood.options.n_particles, MANY_PARTICLES * bool(tune.most_particles))
     with collected_warnings() if f.likelihood.is_twisted else nullcontext():
         f.likelihood.with_particles(n).check(summit.centre)
+    f.likelihood.check_twists(summit.centre)
 
 
 def _best_point(f: Evaluator, scales: Vector) -> Summit:

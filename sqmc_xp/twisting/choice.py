@@ -18,6 +18,7 @@ from sqmc_xp.qmc._streams import Seed, Stream
 from sqmc_xp.targets.rows import RowsTarget
 from sqmc_xp.targets.target import Target
 from sqmc_xp.twisting.learning import GOOD_GAIN, MOST_SCORES, learn, pilot_size
+from sqmc_xp.twisting.reach import warn_if_out_of_reach
 from sqmc_xp.twisting.target import Twist, TwistedTarget
 from sqmc_xp.twisting.verdict import compare
 
@@ -141,7 +142,8 @@ def learnt(filter: Filter, twist: bool | str, progress: bool | None = None) -> T
 
 def twisted(filter: Filter, twist: bool | str, progress: bool | None = None) -> Filter:
     """Return the filter with a learnt twist, or as it is."""
-    return with_twist(filter, learnt(filter, twist, progress))
+    warn_if_out_of_reach(filter.fk, found := learnt(filter, twist, progress))
+    return with_twist(filter, found)
 
 
 def with_twist(filter: Filter, twist: Twist | None) -> Filter:

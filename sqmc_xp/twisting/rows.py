@@ -17,6 +17,7 @@ from sqmc_xp.targets.rows import RowsTarget, agreed
 from sqmc_xp.targets.target import Target
 from sqmc_xp.twisting import choice
 from sqmc_xp.twisting.learning import pilot_size, refit
+from sqmc_xp.twisting.reach import warn_if_out_of_reach
 from sqmc_xp.twisting.target import Twist, TwistedTarget
 
 Twists: TypeAlias = list[Twist | None]
@@ -76,6 +77,9 @@ class TwistedBatch(Batch):
         twists = self._twists(targets)
         if not (is_used := np.array([twist is not None for twist in twists])).any():
             return super()._together(targets, sampler)
+        if not self.forgives:  # a search tries absurd parameters, and checks only its last
+            for fk, twist in zip(targets, twists, strict=True):
+                warn_if_out_of_reach(fk, twist)
         blind = self._blind(targets)
         target = TwistedTarget(blind, Twist.of_rows(twists, blind.n_steps))
         table = summaries(target, sampler, by_lookahead=True)

@@ -98,6 +98,7 @@ def pmmh(
         # A collapse cannot bias the chains, but noise that is lost to rounding would.
         with collected_warnings():
             evaluator.likelihood.check(kernel.proposal.centre)
+        evaluator.likelihood.check_twists(kernel.proposal.centre)
         chains = _Chains(starting_states(kernel, n_chains, rng), rng)
     with progress_bar(n_warmup, progress, "warming up") as tick:
         kernel = chains.warm_up(kernel, n_warmup, tick)
