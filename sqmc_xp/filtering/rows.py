@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import Backend, activated, get_backend, to_numpy
+from sqmc_xp.backends import Array, Backend, activated, get_backend, to_numpy
 from sqmc_xp.errors import DegenerateWeightsError, SqmcError
 from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.passes import STEPS_PER_CHECK, run_pass
@@ -173,21 +173,33 @@ def summaries(fk: Any, sampler: Sampler, *, by_lookahead: bool = False) -> NDArr
 
     The ESS may be that of the weights times the next step's look-ahead.
     """
-    table = agreed(lambda: np.concatenate(list(_stretches(fk, sampler, 1 + by_lookahead))))
+
+    def run() -> NDArray[np.float64]:
+        tables = []
+        for table in stretches(fk, sampler, lambda t, now: now.summaries[: 1 + by_lookahead]):
+            means = table[..., 2 : 2 + sampler.dim].sum(axis=-1, keepdims=True)  # NaN if a state is
+            tables.append(np.concatenate([table[..., :2], means], axis=-1))
+        return np.concatenate(tables)
+
+    table = agreed(run)
     if by_lookahead:
         table[:-1, 0, :, 1] = table[1:, 1, :, 1]
     return table[:, 0]
 
 
-def _stretches(fk: Any, sampler: Sampler, n_summaries: int) -> Iterator[NDArray[np.float64]]:
+def stretches(
+    fk: Any,
+    sampler: Sampler,
+    read: Callable[[int, Generation], Sequence[Array]],
+    tick: Callable[[int], Any] = lambda n_steps: None,
+) -> Iterator[NDArray[np.float64]]:
+    """Run filters that may fail unchecked, and yield what is `read`, shape (steps, arrays, ...)."""
     generation: Generation | None = None
     for start in range(0, fk.n_steps, STEPS_PER_CHECK):
-        queued: list[Any] = []
-        for t in range(start, min(start + STEPS_PER_CHECK, fk.n_steps)):
-            generation = step(fk, sampler, generation, t)
-            queued += generation.summaries[:n_summaries]
-        table = to_numpy(fk.backend.xp.stack(queued)).astype(float)
-        table = table.reshape(-1, n_summaries, *table.shape[1:])
-        means = table[..., 2 : 2 + sampler.dim].sum(axis=-1, keepdims=True)  # NaN if a state is
-        yield np.concatenate([table[..., :2], means], axis=-1)
+        times, queued = range(start, min(start + STEPS_PER_CHECK, fk.n_steps)), list[Array]()
+        for t in times:
+            queued += read(t, generation := step(fk, sampler, generation, t))
+        table = to_numpy(fk.backend.xp.stack(queued)).astype(float, copy=False)
+        tick(len(times))
+        yield table.reshape(len(times), -1, *table.shape[1:])
     fk.require_agreement()

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sqmc_xp.backends import Array, to_numpy
-from sqmc_xp.filtering.passes import STEPS_PER_CHECK
+from sqmc_xp.backends import Array
+from sqmc_xp.filtering.rows import stretches
 from sqmc_xp.filtering.samplers import Sampler
-from sqmc_xp.filtering.step import step
 from sqmc_xp.twisting.target import Twist, TwistedKernel, TwistedTarget
 
 Host = NDArray[np.float64]
@@ -30,11 +29,11 @@ class Points(NamedTuple):
 
 
 class _Recorder(TwistedTarget):
-    """Queues each step's points. Unless it `filters`, it only replaces impossible particles."""
+    """Keeps the last step's points. Unless it `filters`, it only replaces impossible particles."""
 
     def __init__(self, fk: Any, twist: Twist, filters: bool) -> None:
         super().__init__(fk, twist)
-        self._filters, self.queued = filters, list[Array]()
+        self._filters = filters
 
     def log_potential(self, t: int, x_prev: Array | None, x: Array, source: TwistedKernel) -> Array:
         xp, own = self.backend.xp, self.fk.log_potential(t, x_prev, x, source.law)
@@ -42,7 +41,7 @@ class _Recorder(TwistedTarget):
         if spare := self.twist.root.shape[-1] - source.scores.shape[-2]:
             parts.append(self.backend.full((*x.shape[:-2], spare, x.shape[-2]), 0.0))
         parts += x.mT, own[..., None, :], source.log_ratio[..., None, :]
-        self.queued.append(xp.concat(parts, axis=-2))
+        self.points = xp.concat(parts, axis=-2)
         return own + source.log_ratio if self._filters else xp.where(own > -np.inf, 0.0, own)
 
     def looks_ahead(self, t: int) -> bool:
@@ -53,15 +52,8 @@ def collect(
     fk: Any, twist: Twist, sampler: Sampler, *, filters: bool, tick: Callable[[int], Any]
 ) -> Points:
     """Run the twisted chain, or with `filters` the twisted filter. A run that dies gives NaN."""
-    target, generation, stretches = _Recorder(fk, twist, filters), None, []
-    for start in range(0, fk.n_steps, STEPS_PER_CHECK):
-        for t in range(start, min(start + STEPS_PER_CHECK, fk.n_steps)):
-            generation = step(target, sampler, generation, t)  # type: ignore[arg-type]
-        stretches.append(to_numpy(fk.backend.xp.stack(target.queued)))
-        tick(len(target.queued))
-        target.queued.clear()
-    fk.require_agreement()
-    table, d = np.concatenate(stretches, dtype=float), fk.dim
+    target, d = _Recorder(fk, twist, filters), fk.dim
+    table = np.concatenate([*stretches(target, sampler, lambda *_: [target.points], tick)])[:, 0]
     return Points(
         table[..., : -d - 2, :], table[..., -d - 2 : -2, :], table[..., -2, :], table[..., -1, :]
     )

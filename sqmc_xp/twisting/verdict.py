@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqmc_xp.backends import Array, to_numpy
-from sqmc_xp.filtering.passes import STEPS_PER_CHECK
+from sqmc_xp.backends import to_numpy
+from sqmc_xp.filtering.rows import stretches
 from sqmc_xp.filtering.samplers import Sampler
-from sqmc_xp.filtering.step import Generation, step
+from sqmc_xp.filtering.step import Generation
 from sqmc_xp.twisting.pilot import Host
 
 _DEVIATIONS = 6.0  # of the twisted cloud, in any whitened coordinate, at which a state has strayed
@@ -42,16 +42,18 @@ def compare(
     backend = plain.backend
     xp, dtype = backend.xp, backend.dtype_name
     centre, whitener = (backend.upload(a.astype(dtype)) for a in _region(states, dtype))
-    n_strays = None
+    n_strays: Any = None
+    last: Any = None
 
-    def note_strays(t: int, generation: Generation) -> None:
-        nonlocal n_strays
+    def note_strays(t: int, generation: Generation) -> Generation:
+        nonlocal n_strays, last
         z = whitener[t, ...] @ (generation.cloud.particles.mT - centre[t, ...])
         is_far = xp.any(xp.abs(z) > _DEVIATIONS, axis=-2)
         before = backend.kernels.gather(n_strays, generation.parents(backend)) if t else 0
-        n_strays = before + xp.astype(is_far, backend.dtype)
+        n_strays, last = before + xp.astype(is_far, backend.dtype), generation
+        return generation
 
-    total, last = _log_likelihood(plain, samplers[0], note_strays, tick)
+    total = _log_likelihood(plain, samplers[0], note_strays, tick)
     weights, n_strays = to_numpy(xp.stack([last.cloud.weights, n_strays]))
     share = np.sum(weights * (n_strays > 0), axis=-1)
     # A filter that an outlier has defeated gives no evidence by its level. But its paths all stray
@@ -59,7 +61,7 @@ def compare(
     longest = np.where(weights > 0, n_strays, 0).max(axis=-1, keepdims=True)
     sides = (n_strays > _LONG) & (n_strays > longest * 0.75), n_strays < longest / 4
     is_split = np.all([np.sum(weights * side, axis=-1) > 1e-3 for side in sides], axis=0)
-    excess = total - _log_likelihood(twisted, samplers[1], lambda t, generation: None, tick)[0]
+    excess = total - _log_likelihood(twisted, samplers[1], lambda t, generation: generation, tick)
     misses = (excess > _MOST_EXCESS) | (excess + np.log(share) > np.log(_MOST_MISSED))
     fails = excess < -_FAR_TOO_LOW
     return Verdict(misses | (fails & is_split), fails)
@@ -77,16 +79,9 @@ def _region(states: Host, dtype: str) -> tuple[Host, Host]:
 
 
 def _log_likelihood(
-    fk: Any, sampler: Sampler, visit: Callable[[int, Generation], None], tick: Callable[[int], Any]
-) -> tuple[Host, Any]:
-    """Return a filter's estimate for each row, or -inf if it dies, and its last generation."""
-    generation, total = None, 0.0
-    for start in range(0, fk.n_steps, STEPS_PER_CHECK):
-        queued: list[Array] = []
-        for t in range(start, min(start + STEPS_PER_CHECK, fk.n_steps)):
-            visit(t, generation := step(fk, sampler, generation, t))
-            queued.append(generation.cloud.summary[..., 0])
-        total = total + to_numpy(fk.backend.xp.stack(queued)).sum(axis=0, dtype=float)
-        tick(len(queued))
-    fk.require_agreement()
-    return np.where(np.isnan(total), -np.inf, total), generation
+    fk: Any, sampler: Sampler, visit: Callable[[int, Generation], Any], tick: Callable[[int], Any]
+) -> Host:
+    """Return a filter's estimate for each row, or -inf if it dies."""
+    tables = stretches(fk, sampler, lambda t, now: [visit(t, now).cloud.summary[..., 0]], tick)
+    total = sum(table.sum(axis=(0, 1)) for table in tables)
+    return np.where(np.isnan(total), -np.inf, total)
