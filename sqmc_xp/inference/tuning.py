@@ -31,6 +31,10 @@ def _needed(likelihood: Likelihood, variance: float, goal: float) -> int:
     return likelihood.options.n_particles << math.ceil(doublings)
 
 
+def _is_far(point: Vector, centre: Vector, axes: Vector) -> bool:
+    return bool(np.linalg.norm(np.linalg.pinv(axes) @ (centre - point)) > _REACH)
+
+
 @dataclass
 class Tuner:
     """Exchanges the likelihood of an evaluator. It stays as it is if the user has fixed all."""
@@ -71,7 +75,10 @@ class Tuner:
 
         is_outdated = known is not None and known > goal and before is not first
         self.variance = measured(before) if known is None or is_outdated else known
-        if (self.twist is True or self.variance > goal) and self._may_learn(centre, axes):
+        # A twist from afar has rare, large weights. They bias its log, and hide from the variance.
+        is_stale = any(own and _is_far(own.centre, centre, axes) for own in before.twists)
+        is_wanted = self.twist is True or self.variance > goal or is_stale
+        if is_wanted and self._may_learn(centre, axes):
             self._learnt_at = centre
             twisted = before.twisted_at(centre, self.twist, *evaluator.seeds(1))
             if twisted.is_twisted:
@@ -119,9 +126,7 @@ class Tuner:
     def _may_learn(self, centre: Vector, axes: Vector) -> bool:
         if not self.twist or self._n_failures >= _MOST_FAILURES or self.evaluator.likelihood.learns:
             return False
-        if self._learnt_at is None:
-            return True
-        return bool(np.linalg.norm(np.linalg.pinv(axes) @ (centre - self._learnt_at)) > _REACH)
+        return self._learnt_at is None or _is_far(self._learnt_at, centre, axes)
 
     def _prefer(self, twisted: Likelihood, variance: float, cost: float) -> None:
         """Take the `twisted` one if it is more precise for its time. Its particles `cost` more."""
