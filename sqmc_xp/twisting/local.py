@@ -1,7 +1,7 @@
 """A twist that follows the parameters.
 
 Any twist is unbiased at all parameters, but its weights grow rough away from where it was learnt.
-With its first derivatives it stays nearly as good as a point's own for several standard errors.
+With its first derivatives it stays nearly as good as a point's own over most of a posterior.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from sqmc_xp.twisting.pilot import Host
 from sqmc_xp.twisting.target import Twist
 
 _NEAR = 1.5  # standard errors
-_FARTHEST = 6.0  # axes from the centre. Beyond, a straight line could make the chain explode
+_MOST_GROWTH = 3.0  # of those errors, since the slopes were taken
+_MARGIN = 1.3  # over the root of p, for the radius that holds 97% or so of a Gaussian posterior
 
 
 class LocalTwist(NamedTuple):
@@ -41,13 +42,19 @@ class LocalTwist(NamedTuple):
     def suits(self, centre: Host, axes: Host) -> bool:
         """Tell whether the slopes hold around `centre`, whose `axes` span a standard error."""
         distance = np.linalg.norm(np.linalg.pinv(axes) @ (centre - self.centre))
-        return bool(distance < _NEAR and np.linalg.norm(self.whitener @ axes, 2) < _FARTHEST / 2)
+        return bool(distance < _NEAR and np.linalg.norm(self.whitener @ axes, 2) < _MOST_GROWTH)
 
     def at(self, z: Host) -> Twist:
+        """Far out a straight line is off centre, and a narrow twist then misses the states.
+
+        PMMH would lose that tail of the posterior. So the line ends, and by its end the noise is
+        no narrower than at the centre.
+        """
         if not self.slopes:
             return self.base
         offset = self.whitener @ (z - self.centre)
-        offset /= max(np.linalg.norm(offset) / _FARTHEST, 1)
+        distance, end = np.linalg.norm(offset), len(z) ** 0.5 + _MARGIN
+        offset /= max(distance / end, 1)
         # Not by BLAS, whose rounding depends on a worker's number of threads.
         changes = (np.einsum("p,pi->i", offset, slope) for slope in self.slopes)
         twist = Twist._make(a + b.reshape(a.shape) for a, b in zip(self.base, changes, strict=True))
@@ -55,4 +62,6 @@ class LocalTwist(NamedTuple):
         logs = twist.log_det.copy()
         logs[:, 1:] -= twist.log_det[:, :-1]
         np.einsum("tii->ti", twist.root)[...] = np.exp(logs)
-        return twist
+        narrowing = (self.base.log_det - twist.log_det)[:, -1] / logs.shape[1]
+        undone = np.interp(distance, [_NEAR, end], [0, 1]) * np.maximum(narrowing, 0)
+        return twist.widened(np.exp(undone))

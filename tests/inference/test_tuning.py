@@ -41,7 +41,7 @@ def test_a_twist_from_other_parameters_leaves_the_estimates_unbiased(backend):
 def test_a_twist_that_follows_the_parameters_stays_exact_where_they_move_only_its_mean(backend):
     y = [[3.0, 4.0, 0.0], [-2.0]]
     fixed = likelihood_of(Offset, sx.Panel(y)).twisted_at(np.zeros(1), True, 0).with_particles(8)
-    sloped = fixed.sloped(np.array([0.2]), np.array([[0.3]]), 1)
+    sloped = fixed.sloped(np.array([0.2]), np.array([[0.6]]), 1)
 
     def errors(likelihood, offset):
         exact = stats.norm.logpdf(np.concatenate(y), offset, 2**0.5).sum()
@@ -49,7 +49,7 @@ def test_a_twist_that_follows_the_parameters_stays_exact_where_they_move_only_it
         return [each.log_likelihood - exact for each in found]
 
     assert np.abs(errors(sloped, 1.5)).max() < 0.01 < 0.1 < np.abs(errors(fixed, 1.5)).max()
-    assert_unbiased(errors(sloped, 2.7), 0)  # beyond the slopes' reach
+    assert_unbiased(errors(sloped, 2.3), 0)  # beyond the slopes' reach
 
 
 def test_its_slopes_in_a_variance_cut_the_noise_and_leave_no_bias():
@@ -63,6 +63,15 @@ def test_its_slopes_in_a_variance_cut_the_noise_and_leave_no_bias():
     )
     assert within.var() < without.var() / 10
     assert_unbiased(within, exact)
+
+
+def test_far_out_its_noise_stays_low_enough_for_a_chain():
+    """If not, the chains of `pmmh` would all miss that tail, and so agree."""
+    y, top = sx.datasets.nile()[:40], np.log([8000.0])
+    likelihood = likelihood_of(lambda z: local_level(15099, np.exp(z)), y, "z")
+    fixed = likelihood.twisted_at(top, True, 0).with_particles(16)
+    found = fixed.sloped(top, np.array([[0.5]]), 1)(np.tile(top - 3, (200, 1)), range(200))
+    assert np.var([each.log_likelihood for each in found]) < 1
 
 
 OUTLIER = np.where(np.arange(20) == 12, 7.0, 0.0)
