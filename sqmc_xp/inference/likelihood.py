@@ -21,6 +21,7 @@ from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import Observations, read_observations
 from sqmc_xp.qmc._streams import Stream
 from sqmc_xp.targets.stacking import Record
+from sqmc_xp.twisting.choice import learnt
 from sqmc_xp.twisting.local import LocalTwist
 from sqmc_xp.twisting.reach import warn_if_out_of_reach
 from sqmc_xp.twisting.rows import TwistedBatch, Twists
@@ -126,8 +127,9 @@ class Likelihood:
 
     def check_twists(self, z: Vector) -> None:
         """Warn if they cannot reach the data at `z`."""
-        for row in self.rows(z, 0) if self.twists else ():
-            warn_if_out_of_reach(self.filter(row).fk, row.twist())
+        for row in self.rows(z, 0) if self.is_twisted else ():
+            filter = self.filter(row)
+            warn_if_out_of_reach(filter.fk, row.twist() or learnt(filter, self.learns, False))
 
     def __call__(
         self, points: Vector, seeds: Sequence[int], horizon: int | None = None
