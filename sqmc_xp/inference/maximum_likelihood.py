@@ -16,7 +16,7 @@ from sqmc_xp.filtering.reporting import collected_warnings, progress_bar
 from sqmc_xp.inference.kept import Kept
 from sqmc_xp.inference.likelihood import Evaluator, Likelihood
 from sqmc_xp.inference.parameters import Space, Vector, read_point
-from sqmc_xp.inference.polishing import FINE, ROUGH, polish
+from sqmc_xp.inference.polishing import FINE, ROUGH, THRIFTY, polish
 from sqmc_xp.inference.profiles import Profile, profile, tamed
 from sqmc_xp.inference.ridges import diagnosed
 from sqmc_xp.inference.search import MOST_FOR_A_FIT, explore, highest
@@ -196,7 +196,8 @@ def _stages(tune: Tuner, start: Vector, scales: Vector) -> Iterator[tuple[Summit
         yield summit, None
     summit, trouble = diagnosed(f, summit, start, scales)
     if not trouble:
-        summit = polish(f, quieten, summit, FINE)
+        is_dear = tune.most_particles and f.likelihood.options.n_particles >= MANY_PARTICLES
+        summit = polish(f, quieten, summit, THRIFTY if is_dear else FINE)
         summit, trouble = diagnosed(f, summit._replace(may_be_a_ridge=False), start, scales)
     if trouble:  # its last step was never evaluated
         height = log_mean(f(np.tile(summit.centre, (8, 1))))

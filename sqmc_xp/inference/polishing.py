@@ -28,6 +28,7 @@ class Finish(NamedTuple):
 
 # A wide design shows a ridge, and a narrow one has less bias.
 ROUGH, FINE = Finish(0.12, 3, 0.9), Finish(0.02, 8, 0.5)
+THRIFTY = FINE._replace(precision=0.05)  # a sixth of the filters, for when they are large
 
 
 def polish(
