@@ -17,6 +17,7 @@ from benchmarks.model import ScalarVolatility
 from benchmarks.real_series import sp500
 
 POSITIVE, TRIALS = (0, np.inf), 50
+N_FILTERS = 12  # that are timed after each fit; fewer feel every change in the machine's speed
 
 
 class Problem(NamedTuple):
@@ -84,9 +85,9 @@ def measure(problem: Problem, n_seeds: int) -> None:
         began = time.perf_counter()
         fits.append(sx.fit(build, y, start, bounds=bounds, seed=seed))
         fitted = time.perf_counter()
-        for _ in range(3):
+        for _ in range(N_FILTERS):
             sx.particle_filter(build(**fits[-1].params), y, history="none", seed=seed)
-        costs.append((fitted - began) / (time.perf_counter() - fitted) * 3)
+        costs.append((fitted - began) / (time.perf_counter() - fitted) * N_FILTERS)
     values, errors, stated = (
         np.array([list(getattr(fit, field).values()) for fit in fits])
         for field in ("params", "std_errors", "mc_errors")
