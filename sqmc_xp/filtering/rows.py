@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -88,13 +88,13 @@ class Batch:
 
     rows: Sequence[Row]
     options: Options
-    stack: Stack | None
-    places: Rows
     _: KW_ONLY
+    stack: Stack | None = None
+    places: Rows = field(default_factory=lambda: np.zeros(0, np.int64))
     forgives: bool = False
     horizon: int | None = None
 
-    def __call__(self) -> list[Outcome]:
+    def run(self) -> list[Outcome]:
         backend, options = get_backend(), self.options
         if options.points not in (None, "sobol") or options.resampling == "residual":
             return list(map(self._alone, self.rows))
@@ -108,7 +108,7 @@ class Batch:
             # rows' shapes differ. By itself a row tells which.
             if len(self.rows) == 1:
                 return [self._alone(self.rows[0])]
-            return [outcome for half in self._halves() for outcome in half()]
+            return [outcome for half in self._halves() for outcome in half.run()]
         outcomes = []
         for k, (row, fk) in enumerate(zip(self.rows, targets, strict=True)):
             if np.isfinite(own := table[: fk.n_steps, k]).all():
@@ -118,7 +118,7 @@ class Batch:
             elif (alone := self._alone(row)).log_likelihood == -math.inf:
                 outcomes.append(alone)
             elif self.stack is not None:
-                return replace(self, stack=None)()
+                return replace(self, stack=None).run()
             else:
                 outcomes.append(Outcome(-math.inf))
         return outcomes

@@ -1,8 +1,9 @@
 """Cutting many filters into batches, and spreading those over the workers."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from sqmc_xp.backends import activated, get_backend
 from sqmc_xp.filtering.options import Options
-from sqmc_xp.filtering.rows import FAULTS, Outcome, Row, naming
+from sqmc_xp.filtering.rows import FAULTS, Row, naming
 from sqmc_xp.filtering.setup import Filter
 from sqmc_xp.inference.parallel import count_workers, run_all
 from sqmc_xp.observations.panel import Panel, paired
@@ -21,7 +22,7 @@ from sqmc_xp.targets.fingerprint import fingerprint
 from sqmc_xp.targets.stacking import Record, Stack
 from sqmc_xp.targets.target import Target
 from sqmc_xp.twisting.choice import MOST_BYTES, pilot_bytes, twist_bytes
-from sqmc_xp.twisting.rows import TwistedBatch, Twists
+from sqmc_xp.twisting.rows import TwistedBatch
 
 Made = TypeVar("Made")
 
@@ -76,52 +77,25 @@ def _next_change(column: NDArray[Any], start: int) -> int:
     return next(later, start)
 
 
-def run_rows(
-    rows: Sequence[Row],
-    options: Options,
-    twist: bool | str,
+def for_each_row(
+    work: Callable[[TwistedBatch], list[Made]],
+    whole: TwistedBatch,
     n_jobs: int | None,
-    *,
-    forgives: bool = False,
-    horizon: int | None = None,
     record: Record | None = None,
-) -> list[Outcome]:
-    """Run each row's filter. The arguments are those of a `TwistedBatch` and its `Stack`."""
-    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), forgives, horizon, record))
-    return _in_order(pieces, run_all([batch for _, batch in pieces], n_jobs))
-
-
-def learn_twists(
-    work: Callable[[TwistedBatch], Twists],
-    rows: Sequence[Row],
-    options: Options,
-    twist: bool | str,
-    n_jobs: int | None,
-    record: Record | None,
-) -> Twists:
-    """Return the twist that `work` gives each row, or None."""
-    pieces = list(_batches(rows, options, twist, count_workers(n_jobs), True, None, record))
-    return _in_order(pieces, run_all([partial(work, batch) for _, batch in pieces], n_jobs))
-
-
-def _in_order(pieces: list[tuple[list[int], TwistedBatch]], results: list[list[Any]]) -> list[Any]:
-    by_row: dict[int, Any] = {}
+) -> list[Made]:
+    """Do the `work` on pieces of a batch of any size, and return its results in the rows' order."""
+    pieces, by_row = list(_pieces(whole, count_workers(n_jobs), record)), dict[int, Made]()
+    results = run_all([partial(work, batch) for _, batch in pieces], n_jobs)
     for (own, _), found in zip(pieces, results, strict=True):
         by_row |= zip(own, found, strict=True)
     return [by_row[k] for k in range(len(by_row))]
 
 
-def _batches(
-    rows: Sequence[Row],
-    options: Options,
-    twist: bool | str,
-    n_workers: int,
-    forgives: bool,
-    horizon: int | None,
-    record: Record | None,
+def _pieces(
+    whole: TwistedBatch, n_workers: int, record: Record | None
 ) -> Iterator[tuple[list[int], TwistedBatch]]:
     """Cut the rows into batches that fit in memory, and yield each with its rows' numbers."""
-    kinds = defaultdict(list)
+    rows, options, kinds = whole.rows, whole.options, defaultdict(list)
     for k, row in enumerate(rows):
         kinds[type(row.model).__qualname__, row.y and row.y.values.shape[1]].append(k)
         check_alignment(row.model, row.y and row.y.labels.index, _length(row))
@@ -130,9 +104,9 @@ def _batches(
         unlike = stack.extremes(np.arange(len(members)))[:_MOST_PROBED] if stack else [0, -1]
         for row in (rows[members[place]] for place in unlike):
             # Preparing a filter looks for mistakes in its model.
-            with suppress(*FAULTS * forgives), naming(row.name):
+            with suppress(*FAULTS * whole.forgives), naming(row.name):
                 fk = Filter.prepare(row.model, row.y, options).fk
-                n_bytes = pilot_bytes(fk) if twist else twist_bytes(fk) if row.twist() else 1
+                n_bytes = pilot_bytes(fk) if whole.twist else twist_bytes(fk) if row.twist() else 1
                 fitting = min(_most_rows(fk, options), MOST_BYTES // n_bytes)
         size = max(min(fitting, -(-len(members) // n_workers)), 1)
         lengths = np.array([_length(rows[k]) for k in members])
@@ -141,8 +115,7 @@ def _batches(
             # A short series would idle beside the long ones.
             places = waiting[:size][2 * lengths[waiting[:size]] >= lengths[waiting[0]]]
             own, waiting = [members[place] for place in places], waiting[len(places) :]
-            batch = [rows[k] for k in own], options, stack, places, twist
-            yield own, TwistedBatch(*batch, forgives=forgives, horizon=horizon)
+            yield own, replace(whole, rows=[rows[k] for k in own], stack=stack, places=places)
 
 
 def _most_rows(fk: Target[Any], options: Options) -> int:

@@ -14,7 +14,7 @@ from sqmc_xp.filtering.batch import run_filter
 from sqmc_xp.filtering.options import Options
 from sqmc_xp.filtering.rows import FAULTS, Outcome, Row
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.inference.batching import built_together, learn_twists, rows_of, run_rows
+from sqmc_xp.inference.batching import built_together, for_each_row, rows_of
 from sqmc_xp.inference.parallel import count_workers, run_apart
 from sqmc_xp.inference.parameters import Space, Vector
 from sqmc_xp.observations.panel import Panel
@@ -104,7 +104,8 @@ class Likelihood:
         self, work: Callable[..., Twists], twist: bool | str, rows: Callable[[], list[Row]]
     ) -> Twists:
         with np.errstate(all="ignore"), suppress(*FAULTS):
-            return learn_twists(work, rows(), self.options, twist, self.n_jobs, self._record)
+            whole = TwistedBatch(rows(), self.options, twist, forgives=True)
+            return for_each_row(work, whole, self.n_jobs, self._record)
         return []
 
     def rows(self, z: Vector, seed: int) -> list[Row]:
@@ -143,16 +144,8 @@ class Likelihood:
             rows = [row for own in built if isinstance(own, list) for row in own]
             n_jobs = self.n_jobs if len(points) > 1 else 1  # a lone point's build is not checked
             record = None if horizon or self.learns else self._record
-            found = run_rows(
-                rows,
-                self.options,
-                self.learns,
-                n_jobs,
-                forgives=True,
-                horizon=horizon,
-                record=record,
-            )
-        outcomes = iter(found)
+            whole = TwistedBatch(rows, self.options, self.learns, forgives=True, horizon=horizon)
+            outcomes = iter(for_each_row(TwistedBatch.run, whole, n_jobs, record))
         return [
             self._joined(z, [next(outcomes) for _ in own] if isinstance(own, list) else [own])
             for z, own in zip(points, built, strict=True)

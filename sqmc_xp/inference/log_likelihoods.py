@@ -14,12 +14,13 @@ from sqmc_xp.filtering.options import MethodOptions, Options
 from sqmc_xp.filtering.reporting import AFTER_FILTERING, handful, warn
 from sqmc_xp.filtering.rows import Outcome, Row
 from sqmc_xp.filtering.setup import Filter
-from sqmc_xp.inference.batching import built_together, child_seeds, rows_of, run_rows
+from sqmc_xp.inference.batching import built_together, child_seeds, for_each_row, rows_of
 from sqmc_xp.inference.parallel import run_apart
 from sqmc_xp.observations.panel import Panel
 from sqmc_xp.observations.reading import read_observations
 from sqmc_xp.qmc._streams import SeedLike
 from sqmc_xp.twisting.choice import checked_pass, read_twist, twisted
+from sqmc_xp.twisting.rows import TwistedBatch
 
 
 def log_likelihood(
@@ -144,7 +145,7 @@ def _shown(item: tuple[str, Any]) -> str:
 def _outcomes(
     rows: Sequence[Row], options: Options, twist: bool | str, n_jobs: int | None
 ) -> list[tuple[str, Outcome]]:
-    outcomes = run_rows(rows, options, twist, n_jobs)
+    outcomes = for_each_row(TwistedBatch.run, TwistedBatch(rows, options, twist), n_jobs)
     return [(row.name, outcome) for row, outcome in zip(rows, outcomes, strict=True)]
 
 
