@@ -5,7 +5,7 @@ Each computes on the current backend, and takes numbers, lists and arrays of any
 
 from sqmc_xp.distributions.base import Distribution
 from sqmc_xp.distributions.circular import VonMises
-from sqmc_xp.distributions.composite import Independent, Mixture
+from sqmc_xp.distributions.composite import Independent
 from sqmc_xp.distributions.continuous import (
     Beta,
     Gamma,
@@ -17,6 +17,7 @@ from sqmc_xp.distributions.continuous import (
 )
 from sqmc_xp.distributions.discrete import Binomial, Categorical, Dirac, NegativeBinomial, Poisson
 from sqmc_xp.distributions.gaussian import MultivariateNormal, Normal
+from sqmc_xp.distributions.mixture import Mixture
 from sqmc_xp.distributions.multinomial import Multinomial
 
 __all__ = [
