@@ -89,8 +89,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
     @cached_property
     def _doubts_density(self) -> bool:
         """Whether to ask at every step if there is a density, which can wait for the device."""
-        x = self.uniforms.sample(self.prior(), lambda k: self.backend.full((1, k), 0.5))
-        return not self.transition(1, x).result.has_density
+        return not self.transition(1, self.median(self.prior())).result.has_density
 
     def initial(self) -> Law:
         prior = self.prior()
@@ -131,8 +130,7 @@ class StateSpaceTarget(Target[StateSpaceModel]):
 
     def observation_dim(self) -> int:
         """Find it without data. A model that takes `y_prev` is tried with ever more columns."""
-        x = self.uniforms.sample(self.prior(), lambda k: self.backend.full((1, k), 0.5))
-        errors = []
+        x, errors = self.median(self.prior()), []
         for width in range(1, _MOST_COLUMNS_TRIED + 1):
             try:
                 law = self.after(self.backend.full(width, np.nan)).any_observation(0, None, x)

@@ -115,6 +115,10 @@ class Target(ABC, Generic[AnyModel]):
         """Call a method of the model that returns a law over states."""
         return Law(self.backend, self.model, method, t, *arguments).over_states(self.dim)
 
+    def median(self, law: Law) -> Array:
+        """Return the (1, d) state that a law of one particle gives if each uniform is a half."""
+        return self.uniforms.sample(law, lambda k: self.backend.full((1, k), 0.5))
+
     def state_names(self) -> tuple[str, ...] | None:
         """Return the model's, unless they are no names of its coordinates."""
         if (given := self.model.state_names) is None:

@@ -40,13 +40,9 @@ def read_twist(twist: object) -> bool | str:
 
 def n_scores(fk: Target[Any]) -> int:
     """Return how many of a step's scores are twisted. Only a simulator's number varies."""
-
-    def medians(k: int) -> Any:
-        return fk.backend.full((1, k), 0.5)
-
-    x, most = fk.uniforms.sample(fk.prior(), medians), fk.uniforms.last
+    x, most = fk.median(fk.prior()), fk.uniforms.last
     for t in range(1, fk.n_steps if "transition" in fk.simulates else min(fk.n_steps, 2)):
-        x, most = fk.uniforms.sample(fk.transition(t, x), medians), max(most, fk.uniforms.last)
+        x, most = fk.median(fk.transition(t, x)), max(most, fk.uniforms.last)
     return min(most, MOST_SCORES)
 
 

@@ -40,15 +40,11 @@ def warn_if_out_of_reach(fk: Any, twist: Twist | None) -> None:
 
 def _stops(fk: Any, t: int, j: int, limit: float) -> bool:
     """Tell whether two values of score `j` beyond the `limit` give the same state."""
-
-    def medians(k: int) -> Any:
-        return fk.backend.full((2, k), 0.5)
-
     with activated(fk.backend), suppress(SqmcError):  # the first state may not suit step t
-        x = fk.uniforms.sample(law := fk.initial(), medians)
+        x = fk.median(law := fk.initial())
         if t:
-            fk.uniforms.sample(law := fk.kernel(t, x), medians)
+            fk.median(law := fk.kernel(t, x))  # which counts its scores
         scores = np.outer([1.1 * limit, 1.2 * limit], np.arange(fk.uniforms.last) == j)
-        near, far = to_numpy(law.from_scores(fk.backend.real(scores)))
+        near, far = (to_numpy(law.from_scores(fk.backend.real(z))) for z in scores[:, None])
         return bool(scores.any() and (near == far).all())
     return False

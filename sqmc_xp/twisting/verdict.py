@@ -5,12 +5,12 @@ filter is run too, and notes which of its paths stray from where the twisted one
 of those paths' likelihood is unbiased, so by Markov's inequality it is seldom large by chance.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqmc_xp.backends import to_numpy
+from sqmc_xp.backends import Array, to_numpy
 from sqmc_xp.filtering.rows import stretches
 from sqmc_xp.filtering.samplers import Sampler
 from sqmc_xp.filtering.step import Generation
@@ -45,15 +45,15 @@ def compare(
     n_strays: Any = None
     last: Any = None
 
-    def note_strays(t: int, generation: Generation) -> Generation:
+    def note_strays(t: int, generation: Generation) -> list[Array]:
         nonlocal n_strays, last
         z = whitener[t, ...] @ (generation.cloud.particles.mT - centre[t, ...])
         is_far = xp.any(xp.abs(z) > _DEVIATIONS, axis=-2)
         before = backend.kernels.gather(n_strays, generation.parents(backend)) if t else 0
         n_strays, last = before + xp.astype(is_far, backend.dtype), generation
-        return generation
+        return _term(t, generation)
 
-    total = _log_likelihood(plain, samplers[0], note_strays, tick)
+    total = _total(stretches(plain, samplers[0], note_strays, tick))
     weights, n_strays = to_numpy(xp.stack([last.cloud.weights, n_strays]))
     share = np.sum(weights * (n_strays > 0), axis=-1)
     # A filter that an outlier has defeated gives no evidence by its level. But its paths all stray
@@ -61,7 +61,7 @@ def compare(
     longest = np.where(weights > 0, n_strays, 0).max(axis=-1, keepdims=True)
     sides = (n_strays > _LONG) & (n_strays > longest * 0.75), n_strays < longest / 4
     is_split = np.all([np.sum(weights * side, axis=-1) > 1e-3 for side in sides], axis=0)
-    excess = total - _log_likelihood(twisted, samplers[1], lambda t, generation: generation, tick)
+    excess = total - _total(stretches(twisted, samplers[1], _term, tick))
     misses = (excess > _MOST_EXCESS) | (excess + np.log(share) > np.log(_MOST_MISSED))
     fails = excess < -_FAR_TOO_LOW
     return Verdict(misses | (fails & is_split), fails)
@@ -78,10 +78,11 @@ def _region(states: Host, dtype: str) -> tuple[Host, Host]:
     return centre, np.linalg.inv(np.linalg.cholesky(correlation)) / scale.mT
 
 
-def _log_likelihood(
-    fk: Any, sampler: Sampler, visit: Callable[[int, Generation], Any], tick: Callable[[int], Any]
-) -> Host:
-    """Return a filter's estimate for each row, or -inf if it dies."""
-    tables = stretches(fk, sampler, lambda t, now: [visit(t, now).cloud.summary[..., 0]], tick)
-    total = sum(table.sum(axis=(0, 1)) for table in tables)
+def _term(t: int, generation: Generation) -> list[Array]:
+    return [generation.cloud.summary[..., 0]]
+
+
+def _total(terms: Iterable[Host]) -> Host:
+    """Return a filter's log-likelihood for each row, or -inf if it dies."""
+    total = sum(table.sum(axis=(0, 1)) for table in terms)
     return np.where(np.isnan(total), -np.inf, total)

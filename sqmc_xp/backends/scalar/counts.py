@@ -142,7 +142,7 @@ def _by_search(family: int, u: float, v: float, n: float, p: float, q: float, k:
             k, margin = _by_walking(a, b, k, mass, excess)
             if margin >= 4.0 * slack * mass:
                 return k
-            slack = 0.0
+            slack = 0.0  # too near a border to tell, or the walk gave up: go on exactly
             continue
         low, high = (low, k) if excess >= 0.0 else (k, high)
         if not high - low > max(1.0, 1e-15 * low):
