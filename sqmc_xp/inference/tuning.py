@@ -7,6 +7,7 @@ import numpy as np
 
 from sqmc_xp.inference.likelihood import Evaluator, Likelihood
 from sqmc_xp.inference.parameters import Vector
+from sqmc_xp.twisting.local import errors_apart
 
 FEWEST_PARTICLES, MOST_PARTICLES = 32, 2**17
 MANY_PARTICLES = 1024  # from which precision is dear, and a variance of `_TOLERABLE` will do
@@ -31,10 +32,6 @@ def _needed(likelihood: Likelihood, variance: float, goal: float) -> int:
     return likelihood.options.n_particles << math.ceil(doublings)
 
 
-def _is_far(point: Vector, centre: Vector, axes: Vector) -> bool:
-    return bool(np.linalg.norm(np.linalg.pinv(axes) @ (centre - point)) > _REACH)
-
-
 @dataclass
 class Tuner:
     """Exchanges the likelihood of an evaluator. It stays as it is if the user has fixed all."""
@@ -46,7 +43,8 @@ class Tuner:
     fewest_twisted: int = FEWEST_PARTICLES
     variance: float = field(default=math.inf, init=False)
     """As last measured."""
-    _learnt_at: Vector | None = field(default=None, init=False)
+    _tried_at: Vector | None = field(default=None, init=False)
+    """Where it last tried to learn a twist, whether or not that was of use."""
     _n_failures: int = field(default=0, init=False)
     _may_learn_each: bool = field(default=True, init=False)
 
@@ -63,56 +61,66 @@ class Tuner:
         The `axes` span about a standard error. The present variance may be `known`. The particles
         are raised to `at_most`.
         """
-        evaluator, first = self.evaluator, self.evaluator.likelihood
+        first = self.evaluator.likelihood
         self._follow(centre, axes)
-        before = evaluator.likelihood
-        rng = np.random.default_rng(evaluator.seeds(1))
+        now, rng = self.evaluator.likelihood, np.random.default_rng(self.evaluator.seeds(1))
         points = centre + rng.standard_normal((_N_POINTS, len(centre))) @ axes.T
-
-        def measured(likelihood: Likelihood) -> float:
-            values = evaluator(np.tile(points, (_N_REPEATS, 1)), likelihood=likelihood)
-            return variance_within(values.reshape(_N_REPEATS, -1))
-
-        is_outdated = known is not None and known > goal and before is not first
-        self.variance = measured(before) if known is None or is_outdated else known
+        is_outdated = known is not None and known > goal and now is not first
+        self.variance = self._measured(now, points) if known is None or is_outdated else known
         # A twist from afar has rare, large weights. They bias its log, and hide from the variance.
-        is_stale = any(own and _is_far(own.centre, centre, axes) for own in before.twists)
-        is_wanted = self.twist is True or self.variance > goal or is_stale
+        distances = [errors_apart(own.centre, centre, axes) for own in now.twists if own]
+        is_wanted = self.twist is True or self.variance > goal or max(distances, default=0) > _REACH
         if is_wanted and self._may_learn(centre, axes):
-            self._learnt_at = centre
-            twisted = before.twisted_at(centre, self.twist, *evaluator.seeds(1))
-            if twisted.is_twisted:
-                fixed = twisted.with_particles(self._fewest(before, self.fewest_twisted))
-                variance = measured(best := fixed.sloped(centre, axes, *evaluator.seeds(1)))
-                if variance > goal and (without_slopes := measured(fixed)) < variance:
-                    best, variance = fixed, without_slopes
-                self._prefer(best, variance, 0 if self.twist is True else 2)
-            elif before.is_twisted:  # the old one cannot be trusted here either
-                evaluator.likelihood, self.variance = twisted, measured(twisted)
-            self._n_failures += not evaluator.likelihood.is_twisted
+            self._learn(centre, axes, points, goal)
+        self._spend_more(points, goal, at_most)
+        return self.evaluator.likelihood is not first
+
+    def _measured(self, likelihood: Likelihood, points: Vector) -> float:
+        values = self.evaluator(np.tile(points, (_N_REPEATS, 1)), likelihood=likelihood)
+        return variance_within(values.reshape(_N_REPEATS, -1))
+
+    def _learn(self, centre: Vector, axes: Vector, points: Vector, goal: float) -> None:
+        """Learn a twist at `centre`, and take it if it does better at the `points`."""
+        evaluator, before, self._tried_at = self.evaluator, self.evaluator.likelihood, centre
+        twisted = before.twisted_at(centre, self.twist, *evaluator.seeds(1))
+        if twisted.is_twisted:
+            fixed = twisted.with_particles(self._fewest(before, self.fewest_twisted))
+            best = fixed.sloped(centre, axes, *evaluator.seeds(1))
+            variance = self._measured(best, points)
+            if variance > goal and (without_slopes := self._measured(fixed, points)) < variance:
+                best, variance = fixed, without_slopes
+            # A twisted particle takes about twice a plain one's time.
+            cost = 2 * best.options.n_particles / before.options.n_particles
+            if before.is_twisted or self.twist is True or variance * cost < self.variance:
+                evaluator.likelihood, self.variance = best, variance
+        elif before.is_twisted:  # the old one cannot be trusted here either
+            evaluator.likelihood, self.variance = twisted, self._measured(twisted, points)
+        self._n_failures += not evaluator.likelihood.is_twisted
+
+    def _spend_more(self, points: Vector, goal: float, at_most: int) -> None:
+        """Raise the particles, or let each point learn its own twist, until `goal` is reached."""
+        evaluator = self.evaluator
         while self.variance > goal:
             now = evaluator.likelihood
             n = now.options.n_particles
-            if (is_dear := n >= MANY_PARTICLES or not self.most_particles) and (
-                self.variance < max(goal, _TOLERABLE)
-            ):
+            is_dear = n >= MANY_PARTICLES or not self.most_particles
+            if is_dear and self.variance < _TOLERABLE:
                 break
             if is_dear and now.twists and self._may_learn_each:
                 # A twist of the noise suits only its own parameters if the data are precise.
                 self._may_learn_each = False
                 own = replace(now, twists=(), learns=self.twist)
                 own = own.with_particles(self._fewest(now, 4 * FEWEST_PARTICLES))
-                if (variance := measured(own)) < self.variance / 4:
+                if (variance := self._measured(own, points)) < self.variance / 4:
                     evaluator.likelihood, self.variance = own, variance
             elif n < (most := min(self.most_particles or 0, at_most)):
                 needed = _needed(now, self.variance, max(goal, _TOLERABLE * is_dear))
                 evaluator.likelihood = now.with_particles(
                     min(needed, most, max(2 * n, MANY_PARTICLES))
                 )
-                self.variance = measured(evaluator.likelihood)
+                self.variance = self._measured(evaluator.likelihood, points)
             else:
                 break
-        return evaluator.likelihood is not first
 
     def _follow(self, centre: Vector, axes: Vector) -> None:
         """Bring twists that have slopes to `centre`, for a quarter of the time of learning them."""
@@ -126,11 +134,4 @@ class Tuner:
     def _may_learn(self, centre: Vector, axes: Vector) -> bool:
         if not self.twist or self._n_failures >= _MOST_FAILURES or self.evaluator.likelihood.learns:
             return False
-        return self._learnt_at is None or _is_far(self._learnt_at, centre, axes)
-
-    def _prefer(self, twisted: Likelihood, variance: float, cost: float) -> None:
-        """Take the `twisted` one if it is more precise for its time. Its particles `cost` more."""
-        now = self.evaluator.likelihood
-        share = twisted.options.n_particles / now.options.n_particles
-        if now.is_twisted or not cost or variance * share * cost < self.variance:
-            self.evaluator.likelihood, self.variance = twisted, variance
+        return self._tried_at is None or errors_apart(self._tried_at, centre, axes) > _REACH

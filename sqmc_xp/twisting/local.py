@@ -17,6 +17,11 @@ _MOST_GROWTH = 3.0  # of those errors, since the slopes were taken
 _MARGIN = 1.3  # over the root of p, for the radius that holds 97% or so of a Gaussian posterior
 
 
+def errors_apart(point: Host, centre: Host, axes: Host) -> float:
+    """Return the distance of `point` from `centre`, whose `axes` span a standard error."""
+    return float(np.linalg.norm(np.linalg.pinv(axes) @ (centre - point)))
+
+
 class LocalTwist(NamedTuple):
     """The twist of one series, as a linear function of a vector of parameters."""
 
@@ -40,9 +45,9 @@ class LocalTwist(NamedTuple):
         return LocalTwist(base, centre, [a[1:] - a[0] for a in tables], whitener)
 
     def suits(self, centre: Host, axes: Host) -> bool:
-        """Tell whether the slopes hold around `centre`, whose `axes` span a standard error."""
-        distance = np.linalg.norm(np.linalg.pinv(axes) @ (centre - self.centre))
-        return bool(distance < _NEAR and np.linalg.norm(self.whitener @ axes, 2) < _MOST_GROWTH)
+        """Tell whether the slopes hold around `centre`."""
+        growth = float(np.linalg.norm(self.whitener @ axes, 2))
+        return errors_apart(self.centre, centre, axes) < _NEAR and growth < _MOST_GROWTH
 
     def at(self, z: Host) -> Twist:
         """Far out a straight line is off centre, and a narrow twist then misses the states.
