@@ -88,6 +88,14 @@ def test_an_outlier_is_met_with_a_twist_or_else_with_particles():
     )
 
 
+@pytest.mark.parametrize(("centre", "learnt_at"), [(0.2, 0.0), (1.0, 1.0)])
+def test_a_twist_from_afar_is_learnt_again_although_it_looks_precise(centre, learnt_at):
+    twisted = likelihood_of(Offset, OUTLIER).twisted_at(np.zeros(1), True, 0)
+    tuner = Tuner(Evaluator(twisted, Stream(sx.get_backend(), 0, "test")), "auto", 2**13)
+    tuner(np.array([centre]), np.array([[0.1]]), 0.05, known=0.0)
+    assert tuner.evaluator.likelihood.twists[0].centre == learnt_at
+
+
 def test_what_the_user_has_fixed_stays():
     likelihood = likelihood_of(Offset, OUTLIER)
     assert tuned(likelihood, 0, 0.1, False, None).likelihood is likelihood
