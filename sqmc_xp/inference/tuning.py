@@ -72,7 +72,7 @@ class Tuner:
         is_wanted = self.twist is True or self.variance > goal or max(distances, default=0) > _REACH
         if is_wanted and self._may_learn(centre, axes):
             self._learn(centre, axes, points, goal)
-        self._spend_more(points, goal, at_most)
+        self.spend_more(points, goal, at_most)
         return self.evaluator.likelihood is not first
 
     def _measured(self, likelihood: Likelihood, points: Vector) -> float:
@@ -97,8 +97,8 @@ class Tuner:
             evaluator.likelihood, self.variance = twisted, self._measured(twisted, points)
         self._n_failures += not evaluator.likelihood.is_twisted
 
-    def _spend_more(self, points: Vector, goal: float, at_most: int) -> None:
-        """Raise the particles, or let each point learn its own twist, until `goal` is reached."""
+    def spend_more(self, points: Vector, goal: float, at_most: int) -> None:
+        """Take the `variance` at the `points` to `goal`, by more particles or a twist for each."""
         evaluator = self.evaluator
         while self.variance > goal:
             now = evaluator.likelihood

@@ -112,6 +112,42 @@ def test_the_number_of_particles_follows_the_measured_variance():
     assert 0.2 / 4 / 4 < np.var([run.log_likelihood for run in runs]) < 0.2 * 4
 
 
+@dataclasses.dataclass
+class NoisyAboveOne(sx.FeynmanKac):
+    """Its likelihood is one everywhere, but only up to one is the estimate free of noise."""
+
+    offset: float
+    n_steps = 8
+
+    def initial(self):
+        return dist.Normal(0.0, 1.0)
+
+    def kernel(self, t, x_prev):
+        return self.initial()
+
+    def log_potential(self, t, x_prev, x):
+        noise = 1.9 * np.clip(2 * (self.offset - 1), 0, 1)
+        return (noise * x - noise**2 / 2)[..., 0]
+
+
+def noisy_tail(**options):
+    prior = {"offset": stats.norm()}
+    return sx.pmmh(NoisyAboveOne, None, prior, method="smc", twist=False, seed=0, **options)
+
+
+@pytest.mark.slow
+def test_a_noisy_tail_gets_more_particles_and_keeps_its_share():
+    result = noisy_tail(n_draws=500)
+    assert result.n_particles > 64
+    assert_averages(result.draws["offset"] > 1.5, stats.norm.sf(1.5))
+
+
+@pytest.mark.filterwarnings("ignore:the chains have not mixed")
+def test_a_noisy_tail_is_reported_if_the_particles_are_fixed():
+    with pytest.warns(RuntimeWarning, match="at the highest draws of offset"):
+        assert noisy_tail(n_draws=600, n_particles=12).n_particles == 12
+
+
 def test_nothing_adapts_after_warm_up(monkeypatch):
     stages, run = [], metropolis.Kernel.run
 

@@ -1,6 +1,7 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet & Holenstein 2010) on SQMC."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -17,9 +18,10 @@ from sqmc_xp.inference.likelihood import Evaluator, Likelihood
 from sqmc_xp.inference.parameters import Vector, read_point
 from sqmc_xp.inference.pmmh.metropolis import Kernel, State
 from sqmc_xp.inference.pmmh.pilot import first_kernel, starting_states
+from sqmc_xp.inference.pmmh.tails import quieten_tails, warn_of_lost_tail
 from sqmc_xp.inference.posterior import Posterior, warn_of_refusals
 from sqmc_xp.inference.prior import Prior
-from sqmc_xp.inference.tuning import FEWEST_PARTICLES, MOST_PARTICLES, Tuner
+from sqmc_xp.inference.tuning import FEWEST_PARTICLES, MANY_PARTICLES, MOST_PARTICLES, Tuner
 from sqmc_xp.qmc._streams import SeedLike, Stream
 from sqmc_xp.twisting.choice import read_twist
 
@@ -58,7 +60,8 @@ def pmmh(
         The draws that each chain keeps, and how many chains there are.
     n_particles : int or "auto"
         "auto" raises it from 32, or from 16 under a twist, until the measured variance of the
-        log-likelihood around the mode is below 0.2, or from 1,024 particles on below 0.5.
+        log-likelihood around the mode is below 0.2, or from 1,024 particles on below 0.5. It
+        raises it again if warm-up finds a tail of the posterior where that is far higher.
     n_warmup : int, optional
         For each chain; by default 100 + 25 p, for p numbers to sample.
     start : dict, optional
@@ -94,18 +97,26 @@ def pmmh(
     z = None if start is None else read_point(log_prior.space, start, "the prior's support")
 
     with progress_bar(None, progress, "finding a mode") as evaluator.tick:
-        kernel = first_kernel(tuner, log_prior, z, rng)
+        first = first_kernel(tuner, log_prior, z, rng)
         # A collapse cannot bias the chains, but noise that is lost to rounding would.
         with collected_warnings():
-            evaluator.likelihood.check(kernel.proposal.centre)
-        evaluator.likelihood.check_twists(kernel.proposal.centre)
-        chains = _Chains(starting_states(kernel, n_chains, rng), rng)
-    with progress_bar(n_warmup, progress, "warming up") as tick:
-        kernel = chains.warm_up(kernel, n_warmup, tick)
+            evaluator.likelihood.check(first.proposal.centre)
+        evaluator.likelihood.check_twists(first.proposal.centre)
+    evaluator.tick = lambda n_points: None  # its bar has closed
+    most_for_tails = max(4 * evaluator.likelihood.options.n_particles, MANY_PARTICLES)
+    while True:
+        with progress_bar(n_warmup, progress, "warming up") as tick:
+            chains = _Chains(starting_states(first, n_chains, rng), rng)
+            kernel = chains.warm_up(first, n_warmup, tick)
+        settled = chains.points_from(n_warmup // 4)
+        if not (is_auto and quieten_tails(tuner, settled, most_for_tails)):
+            break
+        first = replace(first, likelihood=evaluator.likelihood, proposal=kernel.proposal)
     interrupted = False
     with progress_bar(n_draws, progress, "sampling") as tick:
         try:
             chains.extend(kernel, n_warmup + n_draws, tick)
+            warn_of_lost_tail(evaluator, chains.points_from(n_warmup))
         except KeyboardInterrupt:
             if chains.length == n_warmup:
                 raise
@@ -152,6 +163,9 @@ class _Chains:
 
     def states_from(self, iteration: int) -> list[State]:
         return [state for row in self.rows[iteration:] for state in row]
+
+    def points_from(self, iteration: int) -> Vector:
+        return np.array([state.point.z for state in self.states_from(iteration)])
 
     def extend(self, kernel: Kernel, stop: int, tick: Callable[[int], Any]) -> None:
         now = self.rows[-1] if self.rows else self._starts
