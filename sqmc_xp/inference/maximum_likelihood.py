@@ -68,7 +68,8 @@ class Fit:
     def profile(self, name: str, level: float = 0.95, *, progress: bool | None = None) -> Profile:
         """Maximise over the other parameters, for a range of values of one.
 
-        Its interval is sound where a standard error misleads, as near a bound or on a ridge.
+        Its interval serves where a standard error misleads, as near a bound or on a ridge. It warns
+        if the likelihood is too noisy to place an end, and can miss a second, distant maximum.
 
         Parameters
         ----------

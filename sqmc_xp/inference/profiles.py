@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from sqmc_xp._warnings import warn_user
 from sqmc_xp.backends import read_only
 from sqmc_xp.inference.parameters import Space, Vector
-from sqmc_xp.inference.surface import Search, Summit, climb, log_mean, together
+from sqmc_xp.inference.surface import NoisyFunction, Search, Summit, climb, log_mean, together
 from sqmc_xp.inference.tuning import Tuner, variance_within
 
 _ROUNDS, _REPEATS = 8, 12
 _MOST_STAGES = 24
+_MOST_NOISE = 0.7  # in the log-likelihood, beyond which a climb stalls
+_GAIN = 0.2  # in it, that is worth another climb
 _WIDEST = 10.0  # times the summit's axes, within a slice
 _FARTHEST = 20.0  # on the scale of a bounded parameter, where it is at its bound
 
@@ -81,11 +83,13 @@ def profile(tune: Tuner, summit: Summit, j: int, level: float) -> Profile:
     crests, ends = list[Crest](), [space.low[j], space.high[j]]
     for _ in range(_MOST_STAGES):
         crests += together(f, [crest(z, across) for z in starts])
-        crests.sort(key=lambda each: each.z[j])
+        crests = _helped_by_neighbours(f, sorted(crests, key=lambda each: each.z[j]), j, across)
         z, heights, noises = map(np.array, zip(*crests, strict=True))
         if heights.max() == -np.inf:
             raise ValueError("no particle fits the data anywhere near this estimate")
-        roots = np.sqrt(2 * (heights.max() - heights))  # linear, where the likelihood is quadratic
+        # A noisy crest may be far too high by chance.
+        top = max(heights[(noises <= _MOST_NOISE) & (heights > -np.inf)], default=heights.max())
+        roots = np.sqrt(2 * np.maximum(top - heights, 0))  # linear for a quadratic likelihood
         inside, starts = np.flatnonzero(roots < limit), []
         for side, (sign, edge) in enumerate(((-1, inside[0]), (1, inside[-1]))):
             farthest = (
@@ -104,11 +108,39 @@ def profile(tune: Tuner, summit: Summit, j: int, level: float) -> Profile:
     else:
         tried = "from {:.4g} to {:.4g}".format(*space.values(z[[0, -1]])[:, j])
         warn_user(f"the profile was followed only {tried}, and had not settled", RuntimeWarning)
-    if (noise := np.sqrt(np.mean(noises[max(inside[0] - 1, 0) : inside[-1] + 2] ** 2))) > 0.7:
-        warn_user(
-            f"the log-likelihood has a noise of {noise:.2g} along the profile, so the interval is "
-            "unreliable. Fit with more particles.",
-            RuntimeWarning,
-        )
+    for end, k in (("lower", inside[0]), ("upper", inside[-1] + 1)):
+        if (noise := noises[max(k - 1, 0) : k + 1].max()) > _MOST_NOISE:
+            warn_user(
+                f"the log-likelihood has a noise of {noise:.2g} at the {end} end of the profile's "
+                "interval, so the true end may lie farther out. Fit with more particles, or give "
+                "the model a proposal.",
+                RuntimeWarning,
+            )
     values, interval = read_only(space.values(z)[:, j]), (float(ends[0]), float(ends[1]))
     return Profile(space.labels[j], values, read_only(heights), interval, level)
+
+
+def _helped_by_neighbours(
+    f: NoisyFunction, crests: list[Crest], j: int, across: Vector
+) -> list[Crest]:
+    """Climb a slice again wherever a neighbour's other parameters do plainly better in it.
+
+    A climb can stall, or follow a lower branch of the likelihood. Either would end the interval
+    too soon.
+    """
+    everyone = range(len(crests))
+    helpers = set(everyone if across.size else ())
+    while pairs := [(k, i) for k in sorted(helpers) for i in (k - 1, k + 1) if i in everyone]:
+        points = np.array([crests[k].z for k, _ in pairs])
+        points[:, j] = [crests[i].z[j] for _, i in pairs]
+        # The lower of two estimates is seldom high by chance.
+        heights = f(np.vstack([points, points])).reshape(2, -1).min(axis=0)
+        starts = {
+            i: z
+            for (_, i), z, height in zip(pairs, points, heights, strict=True)
+            if height > crests[i].height + _GAIN
+        }
+        found = zip(starts, together(f, [crest(z, across) for z in starts.values()]), strict=True)
+        better = {i: new for i, new in found if new.height > crests[i].height + _GAIN / 2}
+        crests, helpers = [better.get(i, old) for i, old in enumerate(crests)], set(better)
+    return crests

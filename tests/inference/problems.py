@@ -84,3 +84,22 @@ class Factor(sx.StateSpaceModel):
 
     def observation(self, t, x):
         return dist.Normal(self.h * x, 1.0)
+
+
+@dataclass(frozen=True)
+class NoisyAboveOne(sx.FeynmanKac):
+    """Its likelihood is exp(-precision offset^2 / 2), and up to one the estimate has no noise."""
+
+    offset: float
+    precision: float = 0.0
+    n_steps = 8
+
+    def initial(self):
+        return dist.Normal(0.0, 1.0)
+
+    def kernel(self, t, x_prev):
+        return self.initial()
+
+    def log_potential(self, t, x_prev, x):
+        noise = 1.9 * np.clip(2 * (self.offset - 1), 0, 1)
+        return (noise * x - (noise**2 + self.precision * self.offset**2 / self.n_steps) / 2)[..., 0]

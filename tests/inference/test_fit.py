@@ -1,5 +1,6 @@
 import pickle
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import sqmc_xp as sx
+from sqmc_xp.inference import profiles
 from sqmc_xp.inference.polishing import FINE, polish
 from sqmc_xp.inference.surface import Summit, climb, together
 from tests.inference import problems
@@ -229,6 +231,26 @@ def test_the_profile_of_the_niles_level_is_kalmans():
     assert (shade.x0, shade.x1) == pytest.approx(profile.interval)
     with pytest.raises(ValueError, match="'level'"):
         result.profile("levle")
+
+
+@pytest.mark.filterwarnings("ignore:fit has not converged")
+def test_a_profile_names_the_end_that_is_too_noisy():
+    options = {"n_particles": 32, "method": "smc", "twist": False, "seed": 0}
+    build = partial(problems.NoisyAboveOne, precision=1.0)
+    result = sx.fit(build, None, {"offset": 0.0}, **options)
+    with pytest.warns(RuntimeWarning, match="at the upper end"):
+        low, _ = result.profile("offset").interval
+    assert low == pytest.approx(-1.96, abs=0.1)
+
+
+def test_a_slice_whose_climb_has_stalled_is_climbed_again_from_its_neighbour():
+    def two_branches(z):
+        return np.logaddexp(-2 * z[:, 1] ** 2, -3 - 2 * (z[:, 1] - 5) ** 2) - z[:, 0] ** 2 / 2
+
+    points = np.array([[0.0, 0], [1, 5], [2, 5], [3, 5]])
+    crests = [profiles.Crest(z, h, 0.0) for z, h in zip(points, two_branches(points), strict=True)]
+    found = profiles._helped_by_neighbours(two_branches, crests, 0, np.array([[0.0], [0.5]]))
+    np.testing.assert_allclose([each.height for each in found], -(points[:, 0] ** 2) / 2, atol=1e-6)
 
 
 class Window(Offset):

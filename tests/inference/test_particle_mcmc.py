@@ -9,7 +9,13 @@ import sqmc_xp as sx
 from sqmc_xp import distributions as dist
 from sqmc_xp.inference.pmmh import metropolis
 from tests.examples import case, smoother_estimates
-from tests.inference.problems import Factor, Offset, local_level, local_level_log_likelihood
+from tests.inference.problems import (
+    Factor,
+    NoisyAboveOne,
+    Offset,
+    local_level,
+    local_level_log_likelihood,
+)
 from tests.montecarlo import assert_agrees
 
 
@@ -110,24 +116,6 @@ def test_the_number_of_particles_follows_the_measured_variance():
         for s in range(40)
     ]
     assert 0.2 / 4 / 4 < np.var([run.log_likelihood for run in runs]) < 0.2 * 4
-
-
-@dataclasses.dataclass
-class NoisyAboveOne(sx.FeynmanKac):
-    """Its likelihood is one everywhere, but only up to one is the estimate free of noise."""
-
-    offset: float
-    n_steps = 8
-
-    def initial(self):
-        return dist.Normal(0.0, 1.0)
-
-    def kernel(self, t, x_prev):
-        return self.initial()
-
-    def log_potential(self, t, x_prev, x):
-        noise = 1.9 * np.clip(2 * (self.offset - 1), 0, 1)
-        return (noise * x - noise**2 / 2)[..., 0]
 
 
 def noisy_tail(**options):
