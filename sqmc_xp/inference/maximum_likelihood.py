@@ -193,13 +193,15 @@ def _stages(tune: Tuner, start: Vector, scales: Vector) -> Iterator[tuple[Summit
     if summit.is_maximum:
         yield summit, None
         rough = polish(f, quieten, summit, ROUGH)
-        summit = rough if rough.is_maximum else summit._replace(noise=tune.variance**0.5)
+        unconfirmed = summit._replace(noise=tune.variance**0.5, may_be_a_ridge=True)
+        summit = rough if rough.is_maximum else unconfirmed
         yield summit, None
     summit, trouble = diagnosed(f, summit, start, scales)
     if not trouble:
         is_dear = tune.most_particles and f.likelihood.options.n_particles >= MANY_PARTICLES
-        summit = polish(f, quieten, summit, THRIFTY if is_dear else FINE)
-        summit, trouble = diagnosed(f, summit._replace(may_be_a_ridge=False), start, scales)
+        fine = polish(f, quieten, summit, THRIFTY if is_dear else FINE)
+        is_new_hint = fine.may_be_a_ridge and not summit.may_be_a_ridge
+        summit, trouble = diagnosed(f, fine._replace(may_be_a_ridge=is_new_hint), start, scales)
     if trouble:  # its last step was never evaluated
         height = log_mean(f(np.tile(summit.centre, (8, 1))))
         summit = summit._replace(height=height) if height > -math.inf else _best_point(f, scales)

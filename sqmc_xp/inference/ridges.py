@@ -29,8 +29,8 @@ def diagnosed(
         # A search can end against a bound, where rounding leaves it no deviation to measure.
         is_loose |= space.log_slopes(start) - space.log_slopes(summit.centre) > _AGAINST_A_BOUND
     flattest = int((deviations / scales).argmax())
-    if not summit.is_maximum or summit.may_be_a_ridge:
-        (middle,), *ways = _along_longest_axis(f, summit, start, scales)
+    if (is_adrift := not summit.is_maximum or is_loose.any()) or summit.may_be_a_ridge:
+        (middle,), *ways = _along_longest_axis(f, summit, start if is_adrift else None, scales)
         ends = [way[-1] for way in ways]
         rises = [_level(end) - middle.height for end in ends]
         if max(rises) > -_LEAST_DROP or not summit.is_maximum:
@@ -38,7 +38,7 @@ def diagnosed(
             summit = Summit(best.z, summit.axes, best.height, summit.noise)
         for end in itertools.compress(ends, np.abs(rises) < _LEAST_DROP):
             flattest = int((moves := np.abs(end.z - middle.z) / scales).argmax())
-            if (is_moved := moves > min(moves.max() / 8, 2)).sum() > 1:
+            if (is_moved := moves > min(moves.max() / 8, 1)).sum() > 1:
                 return summit, _ridge(space, middle, end, is_moved)
             is_loose[flattest] = space.is_bounded[flattest]
     if is_loose.any():
@@ -61,9 +61,9 @@ def _level(crest: Crest) -> float:
 
 
 def _along_longest_axis(
-    f: Evaluator, summit: Summit, start: Vector, scales: Vector
+    f: Evaluator, summit: Summit, start: Vector | None, scales: Vector
 ) -> list[list[Crest]]:
-    """Return the crest at the summit, and those on the way out to either side of it."""
+    """Return the crest at the summit, and those on the way out to either side, and to a `start`."""
     left, lengths, _ = np.linalg.svd(summit.axes / scales[:, None])
     axes = tamed(f.likelihood.space, summit._replace(axes=scales[:, None] * left * lengths))
 
@@ -78,8 +78,8 @@ def _along_longest_axis(
 
     ways = [follow(sign * axes[:, 0], _FAR if sign else 1) for sign in (0, -1, 1)]
     # A search may have drifted along a ridge to its far end, where just one parameter still moves.
-    back = np.linalg.solve(axes, start - summit.centre)[0]
-    if abs(back) > _FAR and not summit.is_maximum:
+    back = 0 if start is None else np.linalg.solve(axes, start - summit.centre)[0]
+    if abs(back) > _FAR:
         ways.append(follow(back * axes[:, 0], 1))
     return together(f, ways)
 

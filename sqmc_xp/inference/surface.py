@@ -46,7 +46,7 @@ class Summit(NamedTuple):
     monte_carlo_cov: Vector | None = None
     """Of `centre`, once it is polished."""
     may_be_a_ridge: bool = False
-    """Whether the curvature grows with the distance, or the estimates are nearly collinear."""
+    """Whether polishing failed, or found a growing curvature or nearly collinear estimates."""
 
     def is_far_above(self, height: float) -> bool:
         """Tell whether a step from here has gone over a cliff, as one along a plateau can."""

@@ -211,6 +211,14 @@ def test_a_ridge_is_named_and_its_profile_reaches_the_bound():
 
 
 @pytest.mark.slow
+def test_an_exact_ridge_is_named_wherever_on_it_the_search_ends():
+    y, start = 2 * stats.norm.ppf(np.linspace(0.02, 0.98, 25)), {"q": 1, "r": 2}
+    for seed in range(1, 9):
+        with pytest.warns(RuntimeWarning, match="has a ridge"):
+            sx.fit(two_variances, y, start, bounds=dict.fromkeys(start, POSITIVE), seed=seed)
+
+
+@pytest.mark.slow
 def test_the_profile_of_the_niles_level_is_kalmans():
     y, start = sx.datasets.nile(), {"level": 1500, "noise": 15000}
     result = sx.fit(local_level, y, start, bounds=dict.fromkeys(start, POSITIVE), seed=0)
