@@ -13,7 +13,6 @@ from sqmc_xp.backends.portable import hilbert as portable
 from sqmc_xp.backends.portable.hilbert import LOGISTIC_SLOPE
 
 _DIGIT_BITS = 13
-_FEWER_THAN_DIGITS = 32  # keys, so that comparing all pairs takes less time than the digits' tables
 _RADIX_SORT_FITS_IN_CACHE = 2**17
 _TINY_SINGLE, _TINY_DOUBLE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float64).tiny)
 
@@ -57,9 +56,6 @@ def suits_two_digits(n: int, n_bits: int) -> bool:
 @kernel
 def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
     """Sort by the low digit of each key, and then by the high one."""
-    if order.size <= _FEWER_THAN_DIGITS:
-        _sort_by_ranks(keys[0], order)
-        return
     by_low = zeroed_scratch(1 << n_bits // 2, np.uint32)
     by_high = zeroed_scratch(1 << -(-n_bits // 2), np.uint32)
     # Scattered writes go to narrow arrays, which stay in the cache.
@@ -67,16 +63,6 @@ def two_digit_order(keys: Array, n_bits: int, order: Array) -> None:
     _radix_sort(keys[0], np.uint64(n_bits // 2), by_low, by_high, halfway, narrow)
     for i in range(order.size):
         order[i] = narrow[i]
-
-
-@helper
-def _sort_by_ranks(word: Array, order: Array) -> None:
-    wide_vectors()
-    for i in range(word.size):
-        own, rank = np.int64(word[i]), 0
-        for j in range(word.size):
-            rank += bool(np.int64(word[j]) < own + (j < i))
-        order[rank] = i
 
 
 @helper
