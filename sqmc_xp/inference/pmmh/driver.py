@@ -111,7 +111,7 @@ def pmmh(
         settled = chains.points_from(n_warmup // 4)
         if not (is_auto and quieten_tails(tuner, settled, most_for_tails)):
             break
-        first = replace(first, likelihood=evaluator.likelihood, proposal=kernel.proposal)
+        first = replace(first, likelihood=evaluator.likelihood)
     interrupted = False
     with progress_bar(n_draws, progress, "sampling") as tick:
         try:
