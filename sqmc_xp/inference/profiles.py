@@ -88,7 +88,7 @@ def profile(tune: Tuner, summit: Summit, j: int, level: float) -> Profile:
         if heights.max() == -np.inf:
             raise ValueError("no particle fits the data anywhere near this estimate")
         # A noisy crest may be far too high by chance.
-        top = max(heights[(noises <= _MOST_NOISE) & (heights > -np.inf)], default=heights.max())
+        top = np.max(heights - np.minimum(noises**2 / 4, 3))
         roots = np.sqrt(2 * np.maximum(top - heights, 0))  # linear for a quadratic likelihood
         inside, starts = np.flatnonzero(roots < limit), []
         for side, (sign, edge) in enumerate(((-1, inside[0]), (1, inside[-1]))):
@@ -129,8 +129,10 @@ def _helped_by_neighbours(
     too soon.
     """
     everyone = range(len(crests))
-    helpers = set(everyone if across.size else ())
-    while pairs := [(k, i) for k in sorted(helpers) for i in (k - 1, k + 1) if i in everyone]:
+    helpers = list(everyone) if across.size else []
+    for _ in everyone:  # enough for a better branch to reach them all
+        if not (pairs := [(k, i) for k in helpers for i in (k - 1, k + 1) if i in everyone]):
+            break
         points = np.array([crests[k].z for k, _ in pairs])
         points[:, j] = [crests[i].z[j] for _, i in pairs]
         # The lower of two estimates is seldom high by chance.
@@ -142,5 +144,5 @@ def _helped_by_neighbours(
         }
         found = zip(starts, together(f, [crest(z, across) for z in starts.values()]), strict=True)
         better = {i: new for i, new in found if new.height > crests[i].height + _GAIN / 2}
-        crests, helpers = [better.get(i, old) for i, old in enumerate(crests)], set(better)
+        crests, helpers = [better.get(i, old) for i, old in enumerate(crests)], list(better)
     return crests
